@@ -1,0 +1,142 @@
+# skyloom's settings. Any key may be left out; paths count from the working directory.
+version: 1  # The version of this file's format.
+preset: null  # A named experiment, whose settings stand in for the defaults.
+output_dir: results  # Where results go.
+log_dir: logs  # Where logs and timings go.
+
+input:  # Your own data. With no files, the simulation below is used.
+  files: []  # Paths or glob patterns.
+  format: null  # skyloom, toast, litebird, planck-lfi or table. null: recognised by content.
+  frame: null  # Frame of the pointing, where the files do not record it.
+  unit: null  # Unit of the signal, where the files do not record it.
+  ignore_flags: false  # Keep flagged samples, as litebird_sim's own binner does.
+  columns: {}  # Names in the file, by role: signal, time, ra, dec, theta, phi, psi, flags, and more; see the manual.
+  templates: []  # Table columns to keep as templates.
+  hdu: null  # Name or number of the FITS table. null: the first that has the signal column.
+  angle_unit: null  # Unit of a table's angles, if it does not say.
+  time_unit: null  # Unit of a table's time, if it does not say.
+  sample_rate_hz: null  # For a table without a time column.
+  iau: false  # The polarisation angle follows the IAU convention, not COSMO.
+  psi_offsets_deg: {}  # Added to the polarisation angle, by detector.
+
+simulation:  # The simulated survey. Ensembles for input files use its seed and its sky.
+  seed: 1  # With the realisation and a detector's name, this fixes every random number.
+  realisation: 0  # Number of the CMB and noise realisation. Ensembles count from 1.
+  content: sum  # signal, noise, or their sum.
+  scan: spinner  # Which of the two scans below is flown.
+  sample_rate_hz: 8.0  # Samples a second.
+  periods: 720  # Number of pointing periods.
+  period_s: 1800.0  # Duration of each.
+  chunk_periods: null  # Periods in each chunk. null: one chunk a detector.
+  noise_pieces: []  # Piecewise stationary noise: the chunks take these in turn.
+  #   net_factor: Multiplies each detector's net.
+  #   knee_factor: Multiplies each detector's knee.
+  hwp_hz: 0.0  # Rotation rate of an ideal half-wave plate; 0 for none.
+  circles: false  # Draw the averaged circles of a strictly periodic spinner directly, without the full stream.
+  single_precision: false  # Store the signal in 4 bytes a sample.
+  spinner:  # A Planck-like scan, in ecliptic coordinates.
+    spin_rpm: 1.0  # Turns a minute.
+    opening_angle_deg: 85.0  # From the spin axis to the boresight.
+    step_arcmin: 30.0  # How far the axis moves along the ecliptic after each period.
+    precession_deg: 7.5  # Radius of the cone that the axis follows about the ecliptic.
+    precession_periods: 360.0  # Pointing periods in one precession.
+    wobble_arcmin: 0.0  # Radius of the axis's nutation.
+    wobble_period_s: 323.0  # Duration of one nutation.
+    spin_drift: 0.0  # Fractional amplitude of a slow change in the spin rate.
+  balloon:  # A BOOMERanG-like scan, in equatorial coordinates.
+    latitude_deg: -79.0  # Latitude of the flight.
+    drift_deg_per_day: -34.0  # Drift in longitude, east positive.
+    target_ra_deg: 85.0  # The sweeps are centred on the azimuth of this right ascension...
+    target_dec_deg: -45.0  # ...and declination.
+    sweep_deg: 60.0  # Full width of a sweep in azimuth.
+    speed_deg_per_s: 1.0  # Speed in azimuth.
+    elevations_deg: [40.0, 45.0, 50.0]  # Taken in turn, one a period.
+  detectors:  # The focal plane.
+    - name: D1  # Any text without a slash. It seeds the detector's noise.
+      net: 148.1  # White noise in uK sqrt(s).
+      knee_hz: 0.1  # Where the 1/f noise equals the white.
+      alpha: -1.0  # Slope of the 1/f noise; negative.
+      f_min_hz: 0.0  # The spectrum is flat below this.
+      offset_deg: 0.0  # Distance from the boresight.
+      offset_direction_deg: 0.0  # Direction of that offset: 0 away from the scan's axis, 90 along the scan.
+      pol_angle_deg: 0.0  # Polariser angle, counted like that direction.
+      pol_efficiency: 1.0  # The factor on Q and U.
+  sky:  # What they look at.
+    nside: 64  # Resolution of the simulated sky. Above map.nside, it brings sub-pixel error.
+    frame: null  # Frame of its pixels. null: that of the first of `maps`, or else the scan's.
+    polarised: false  # Simulate Q and U too.
+    fwhm_arcmin: 120.0  # Width of the Gaussian beam.
+    cmb: planck2018  # planck2018, scdm (the paper's), none, or the path of a C_l or D_l table.
+    table_kind: null  # What that table holds, if it does not say.
+    table_unit: null  # K, mK or uK, whose square is that table's unit, if it does not say.
+    dipole: false  # Add the solar dipole.
+    synchrotron_uk: 0.0  # Peak of a thick Galactic disc, 10% polarised.
+    free_free_uk: 0.0  # Peak of a thin Galactic disc.
+    clusters: 0  # Number of SZ clusters.
+    cluster_uk: -500.0  # Central decrement of the faintest, before the beam.
+    sources: 0  # Number of point sources.
+    source_uk: 200.0  # Peak of the faintest, after the beam.
+    maps: []  # Your own maps.
+    #   path: A HEALPix FITS file, added as it is: no beam is applied.
+    #   frame: Needed if its header does not say.
+    #   unit: K, mK or uK; needed if its header does not say.
+
+average:  # Circle averaging.
+  enabled: null  # Average each period into one circle. null: only a simulated spinner without a half-wave plate.
+  bins: null  # Bins of phase. null: the samples in one turn.
+  join: false  # Treat the circles as one stationary stream, as the paper does. The map is noisier.
+
+noise:  # Noise estimation.
+  model: fit  # What weighs the map: the fitted law, the measured table, or "true", the stream's own model.
+  iterations: 3  # Rounds with the GLS map. 0 is the paper's estimate from the binned map.
+  per_chunk: false  # Fit each chunk on its own.
+  mask: null  # A HEALPix file; sky where it is 0 stays out of the estimate.
+  mask_frame: null  # Needed if the mask's header does not say.
+
+map:  # Map-making.
+  nside: 64  # HEALPix resolution.
+  stokes: I  # I or IQU.
+  frame: null  # ecliptic, galactic or equatorial. null: the stream's.
+  method: gls  # gls, binned, or destripe (one offset an averaged circle).
+  tolerance: 1.0e-06  # Stop when the residual is this fraction of the right-hand side.
+  norm: l2  # The norm of that rule: l2 or linf.
+  max_iterations: 1000  # Give up after this many.
+  allow_unconverged: false  # Write the map even then.
+  filter_length: null  # Samples that the noise filter spans. null: chosen from the scan and the knee.
+  preconditioner: auto  # auto, diagonal (the paper's), two-level or folded.
+  min_rcond: 0.001  # IQU pixels with a lower reciprocal condition number stay unsolved.
+  templates: []  # Names of the stream's templates to fit with the map.
+  spin_harmonics: 0  # Fit this many harmonics of the spin phase.
+  azimuth_bins: 0  # Fit a signal in this many bins around the horizon.
+  memory_gb: null  # Memory to use on each node; pointing that does not fit is streamed. null: what is free.
+  checkpoint_seconds: 600.0  # Time between checkpoints.
+
+splits:  # Maps of parts of the data. An ensemble makes a null test of each difference.
+  pairs: []  # Split maps and their differences to make: halves of the mission, odd and even periods.
+  detectors: []  # Detectors to map alone. The first is differenced with each of the others.
+
+spectrum:  # Band powers.
+  lmax: null  # Highest multipole. null: twice nside.
+  bin_width: null  # Multipoles in a band. null: chosen from nside and the sky fraction.
+  mask: null  # A HEALPix file of weights from 0 to 1.
+  mask_frame: null  # Needed if the mask's header does not say.
+  apodise_deg: 0.0  # Width of the taper at every edge.
+  beam_fwhm_arcmin: null  # Gaussian beam to remove. null: the simulated one, and none for input files.
+  pixel_window: true  # Remove the pixel window.
+
+ensemble:  # Monte Carlo realisations.
+  realisations: 0  # How many. Raising it computes only the new ones; the debiased spectrum needs at least 3.
+  batch_size: 25  # Realisations in one job.
+  content: all  # all: noise-only, signal-only and summed maps. Or only one kind.
+  keep_maps: false  # Write each realisation's maps.
+  keep_streams: false  # Write each realisation's stream.
+
+compute:  # Parallelism, and your cluster's settings. Changing them reruns nothing.
+  ranks: 1  # MPI ranks of each stage that handles streams.
+  threads: null  # Threads of each rank. null: all cores on one rank, else 1.
+  nodes: null  # Nodes to spread the ranks over. null: SLURM chooses.
+  launcher: null  # The command that starts ranks. null: "srun --mpi=pmi2" in a SLURM job, else mpiexec.
+  account: null  # SLURM account.
+  partition: null  # SLURM partition.
+  modules: []  # Environment modules to load before each stage.
+paper: null  # Redo the experiments of Natoli et al. (2001) at this scale, instead of all the above.

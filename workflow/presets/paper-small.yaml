@@ -1,0 +1,2 @@
+# The same experiments on a small survey.
+paper: small

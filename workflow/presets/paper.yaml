@@ -1,0 +1,2 @@
+# Every experiment of Natoli et al. (2001), at its own scale.
+paper: full

@@ -1,0 +1,21 @@
+rule average:
+    """Average each pointing period into one circle."""
+    input:
+        plan.raw,
+    output:
+        circles=f"{RESULTS}/circles.h5",
+        record=f"{RESULTS}/circles.json",
+    log:
+        f"{LOGS}/average.log",
+    benchmark:
+        f"{LOGS}/average.benchmark.tsv"
+    conda:
+        ENVIRONMENT
+    threads: plan.threads
+    resources:
+        **plan.resources(parallel=True),
+    params:
+        skyloom=plan.command,
+        options=verbatim(plan.average_options()),
+    shell:
+        "{params.skyloom} average {params.options:q} --threads {threads} --output {output.circles:q} -- {input:q} 2>&1 | tee {log:q}"

@@ -1,0 +1,94 @@
+import sys
+
+from skyloom.config.plan import Plan, options
+from skyloom.config.schema import PAIRS
+from skyloom.errors import Refusal
+from skyloom.paper import EXPERIMENTS
+
+try:
+    plan = Plan(config, is_module=workflow.modifier.is_module)
+except Refusal as refusal:
+    print(f"skyloom: {refusal}", file=sys.stderr)
+    sys.exit(1)
+
+settings = plan.config
+RESULTS, LOGS = plan.results, plan.logs
+ENVIRONMENT = "../../envs/conda.yaml"
+SPLITS = sorted(
+    {*settings.split_detectors, *(name for pair in settings.differences.values() for name in pair)}
+)
+DIFFERENCES = [f"{RESULTS}/splits/difference_{name}.fits" for name in settings.differences]
+SPLIT_MAPS = [f"{RESULTS}/splits/{name}.fits" for name in SPLITS] + DIFFERENCES
+ALL_SPLIT_MAPS = SPLIT_MAPS + [f"{RESULTS}/splits/difference_{name}.fits" for name in PAIRS]
+SKY = [f"{RESULTS}/sky.fits"] * (plan.simulated and settings.simulation.content != "noise")
+THEORY = [f"{RESULTS}/theory.ecsv"]
+ENSEMBLE = [f"{RESULTS}/ensemble/bandpowers.ecsv"] * bool(settings.ensemble.realisations)
+KINDS = ["noise", "signal", "sum"] if settings.ensemble.content == "all" else [settings.ensemble.content]
+ENSEMBLE_FILES = {
+    "like": [] if plan.simulated else plan.raw,
+    "noise": plan.noise,
+    "theory": THEORY * ("signal" in KINDS),
+}
+RECORDED = ["tod"] * (plan.raw != plan.files) + ["circles"] * settings.averaged + ["noise"] * len(plan.noise)
+RECORDS = [f"{RESULTS}/{name}.json" for name in [*RECORDED, "binned", "map", "cl"]]
+
+# Each figure's kind, title and files.
+FIGURES = {
+    "binned": ("map", "Binned map", [f"{RESULTS}/binned.fits"]),
+    "map": ("map", f"{settings.map.method.upper()} map", [f"{RESULTS}/map.fits"]),
+    "hits": ("hits", "Coverage", [f"{RESULTS}/map.fits"]),
+    "convergence": ("convergence", "Convergence", [f"{RESULTS}/map.json"]),
+    "spectrum": (
+        "spectrum",
+        "Band powers, noise included",
+        [f"{RESULTS}/cl.ecsv", *([f"{RESULTS}/input_cl.ecsv", *THEORY] if SKY else [])],
+    ),
+    "timings": ("timings", "Cost of each stage", RECORDS),
+}
+if SKY:
+    FIGURES["residual"] = ("residual", "Map less the input sky", [f"{RESULTS}/map.fits", *SKY])
+    FIGURES["binned_residual"] = (
+        "residual",
+        "Binned map less the input sky",
+        [f"{RESULTS}/binned.fits", *SKY],
+    )
+if plan.noise:
+    FIGURES["noise"] = ("noise", "Noise spectrum and fit", plan.noise)
+if ENSEMBLE:
+    FIGURES["bandpowers"] = ("spectrum", "Debiased band powers", ENSEMBLE + THEORY * ("signal" in KINDS))
+for name, path in zip(settings.differences, DIFFERENCES):
+    FIGURES[f"difference_{name}"] = ("map", f"Half-difference: {name}", [path])
+
+
+def default_targets(wildcards):
+    if settings.paper:
+        return [f"{RESULTS}/paper/claims.ecsv"]
+    return [*SPLIT_MAPS, f"{RESULTS}/provenance.html", *(f"{RESULTS}/plots/{name}.png" for name in FIGURES)]
+
+
+def verbatim(value):
+    """As a function, so that Snakemake does not look for wildcards in the user's text."""
+    return lambda wildcards: value
+
+
+def maps_in_batch(wildcards):
+    return (int(wildcards.last) - int(wildcards.first) + 1) * 2 * (1 + len(SPLITS))
+
+
+def figure_labels(wildcards):
+    return {"figure": FIGURES[wildcards.name][1]}
+
+
+def figure_files(wildcards):
+    return FIGURES[wildcards.name][2]
+
+
+def figure_category(wildcards):
+    kind = FIGURES[wildcards.name][0]
+    return {"spectrum": "Spectra", "noise": "Noise", "convergence": "Solver", "timings": "Provenance"}.get(
+        kind, "Maps"
+    )
+
+
+def split_pair(wildcards):
+    return [f"{RESULTS}/splits/{name}.fits" for name in (PAIRS | settings.differences)[wildcards.name]]

@@ -1,0 +1,80 @@
+rule map:
+    """Solve for the map. The checkpoint is no declared output, or Snakemake would wipe it before a retry."""
+    input:
+        streams=plan.streams,
+        noise=plan.noise,
+    output:
+        map=f"{RESULTS}/map.fits",
+        record=f"{RESULTS}/map.json",
+    log:
+        f"{LOGS}/map.log",
+    benchmark:
+        f"{LOGS}/map.benchmark.tsv"
+    conda:
+        ENVIRONMENT
+    threads: plan.threads
+    resources:
+        **plan.resources(parallel=True, solves=1),
+    params:
+        skyloom=plan.command,
+        options=verbatim(plan.map_options("map")),
+        limits=plan.limits("memory_gb", "checkpoint_seconds"),
+    shell:
+        "{params.skyloom} map {params.options:q} {params.limits:q} --threads {threads} --checkpoint {output.map:q}.checkpoint --output {output.map:q} -- {input.streams:q} 2>&1 | tee {log:q}"
+
+
+use rule map as binned with:
+    output:
+        map=f"{RESULTS}/binned.fits",
+        record=f"{RESULTS}/binned.json",
+    log:
+        f"{LOGS}/binned.log",
+    params:
+        skyloom=plan.command,
+        options=verbatim(plan.map_options("binned")),
+        limits=plan.limits("memory_gb", "checkpoint_seconds"),
+    benchmark:
+        f"{LOGS}/binned.benchmark.tsv"
+
+
+use rule map as split with:
+    output:
+        map=f"{RESULTS}/splits/{{name}}.fits",
+        record=f"{RESULTS}/splits/{{name}}.json",
+    wildcard_constraints:
+        name="|".join(["half1", "half2", "odd", "even", *settings.split_detectors]),
+    log:
+        f"{LOGS}/split_{{name}}.log",
+    params:
+        skyloom=plan.command,
+        options=lambda wildcards: plan.map_options(wildcards.name),
+        limits=plan.limits("memory_gb", "checkpoint_seconds"),
+    benchmark:
+        f"{LOGS}/split_{{name}}.benchmark.tsv"
+
+
+rule difference:
+    """Half the difference of two split maps."""
+    input:
+        split_pair,
+    output:
+        map=f"{RESULTS}/splits/difference_{{name}}.fits",
+        record=f"{RESULTS}/splits/difference_{{name}}.json",
+    log:
+        f"{LOGS}/difference_{{name}}.log",
+    benchmark:
+        f"{LOGS}/difference_{{name}}.benchmark.tsv"
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        **plan.resources(),
+    params:
+        skyloom=plan.command,
+    shell:
+        "{params.skyloom} difference --output {output.map:q} -- {input:q} 2>&1 | tee {log:q}"
+
+
+rule splits:
+    input:
+        ALL_SPLIT_MAPS,

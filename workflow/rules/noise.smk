@@ -1,0 +1,23 @@
+rule noise:
+    """Estimate the noise spectrum and fit it."""
+    input:
+        streams=plan.streams,
+        mask=settings.noise.mask or [],
+    output:
+        noise=f"{RESULTS}/noise.h5",
+        record=f"{RESULTS}/noise.json",
+    log:
+        f"{LOGS}/noise.log",
+    benchmark:
+        f"{LOGS}/noise.benchmark.tsv"
+    conda:
+        ENVIRONMENT
+    threads: plan.threads
+    resources:
+        **plan.resources(parallel=True, solves=2 * settings.noise.iterations + 1),
+    params:
+        skyloom=plan.command,
+        options=verbatim(plan.noise_options()),
+        limits=plan.limits("memory_gb", "max_iterations", "allow_unconverged"),
+    shell:
+        "{params.skyloom} noise {params.options:q} {params.limits:q} --threads {threads} --output {output.noise:q} -- {input.streams:q} 2>&1 | tee {log:q}"

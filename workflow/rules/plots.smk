@@ -1,0 +1,44 @@
+rule plot:
+    """Draw one figure."""
+    input:
+        figure_files,
+    output:
+        figure=report(f"{RESULTS}/plots/{{name}}.png", caption="../report/figure.rst", category=figure_category, labels=figure_labels),
+    wildcard_constraints:
+        name="|".join(FIGURES),
+    log:
+        f"{LOGS}/plot_{{name}}.log",
+    benchmark:
+        f"{LOGS}/plot_{{name}}.benchmark.tsv"
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        **plan.resources(),
+    params:
+        skyloom=plan.command,
+        kind=lambda wildcards: FIGURES[wildcards.name][0],
+        title=lambda wildcards: FIGURES[wildcards.name][1],
+    shell:
+        "{params.skyloom} plot {params.kind} --title {params.title:q} --output {output.figure:q} -- {input:q} 2>&1 | tee {log:q}"
+
+
+rule provenance:
+    """Join the records of the stages."""
+    input:
+        RECORDS,
+    output:
+        table=report(f"{RESULTS}/provenance.html", caption="../report/provenance.rst", category="Provenance"),
+    log:
+        f"{LOGS}/provenance.log",
+    benchmark:
+        f"{LOGS}/provenance.benchmark.tsv"
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        **plan.resources(),
+    params:
+        skyloom=plan.command,
+    shell:
+        "{params.skyloom} provenance --output {output.table:q} -- {input:q} 2>&1 | tee {log:q}"

@@ -1,0 +1,72 @@
+rule theory:
+    """Run CAMB, or read the user's table."""
+    input:
+        settings.sky_files[len(settings.simulation.sky.maps) :],
+    output:
+        table=f"{RESULTS}/theory.ecsv",
+        record=f"{RESULTS}/theory.json",
+    log:
+        f"{LOGS}/theory.log",
+    benchmark:
+        f"{LOGS}/theory.benchmark.tsv"
+    conda:
+        ENVIRONMENT
+    threads: plan.threads
+    resources:
+        **plan.resources(),
+    params:
+        skyloom=plan.command,
+        settings=verbatim(
+            plan.settings({"simulation": {"sky": {"nside", "cmb", "table_kind", "table_unit"}}})
+        ),
+    shell:
+        "{params.skyloom} theory {params.settings:q} --output {output.table:q} 2>&1 | tee {log:q}"
+
+
+rule sky:
+    """Draw the sky."""
+    input:
+        theory=THEORY,
+        maps=[entry.path for entry in settings.simulation.sky.maps],
+    output:
+        sky=f"{RESULTS}/sky.fits",
+        record=f"{RESULTS}/sky.json",
+    log:
+        f"{LOGS}/sky.log",
+    benchmark:
+        f"{LOGS}/sky.benchmark.tsv"
+    conda:
+        ENVIRONMENT
+    threads: plan.threads
+    resources:
+        **plan.resources(),
+    params:
+        skyloom=plan.command,
+        settings=verbatim(plan.settings({"simulation": {"sky", "seed", "realisation", "scan"}})),
+    shell:
+        "{params.skyloom} sky {params.settings:q} --theory {input.theory:q} --threads {threads} --output {output.sky:q} 2>&1 | tee {log:q}"
+
+
+if plan.simulated:
+
+    rule simulate:
+        """Scan the sky and add noise."""
+        input:
+            SKY,
+        output:
+            stream=f"{RESULTS}/tod.h5",
+            record=f"{RESULTS}/tod.json",
+        log:
+            f"{LOGS}/simulate.log",
+        benchmark:
+            f"{LOGS}/simulate.benchmark.tsv"
+        conda:
+            ENVIRONMENT
+        threads: plan.threads
+        resources:
+            **plan.resources(parallel=True),
+        params:
+            skyloom=plan.command,
+            settings=verbatim(plan.settings({"simulation"}, {"simulation": {"sky"}}) + options(sky=SKY)),
+        shell:
+            "{params.skyloom} simulate {params.settings:q} --threads {threads} --output {output.stream:q} 2>&1 | tee {log:q}"

@@ -1,0 +1,19 @@
+"""The public names, gathered from where they live."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from skyloom.config.loading import validated
+from skyloom.maps.skymap import SkyMap
+from skyloom.simulation.survey import simulated_stream
+from skyloom.streams.model import Stream
+
+
+def simulate(
+    settings: Mapping[str, Any] | None = None, *, sky: SkyMap | None = None, like: Stream | None = None
+) -> Stream:
+    """A stream from the keys of the config's ``simulation`` section. Samples are made when they are read.
+
+    ``sky`` replaces the simulated sky. ``like`` lends its pointing, flags and noise models in place of the scan.
+    """
+    return simulated_stream(validated({"simulation": dict(settings or {})}, "settings").simulation, sky, like)

@@ -1,0 +1,1 @@
+"""Averaging of repeated circles."""

@@ -1,0 +1,168 @@
+"""Average each pointing period into one circle, by bins of spin phase."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from skyloom.arrays import Array
+from skyloom.circles.periods import find_periods
+from skyloom.circles.phase import phase_bins
+from skyloom.errors import Refusal
+from skyloom.frames import Angles, to_angles, to_vectors
+from skyloom.parallel import Team
+from skyloom.streams.model import Chunk, Circles, Computed, Stream
+
+_LEAST_ALIGNMENT = 0.99  # the share of the polarised signal that a bin must keep
+_SECTORS, _DRIFT_ROUNDS = 16, 4
+
+
+class Averager:
+    """``stream`` is the averaged stream. Its samples are computed when they are read."""
+
+    def __init__(self, source: Stream, team: Team, bins: int | None = None, polarised: bool = True) -> None:
+        if bins is not None and bins < 2:
+            raise Refusal(f"'bins' is {bins}; give at least 2")
+        self._team, self._polarised = team, polarised
+        self._scatter: dict[tuple[int, int], tuple[float, float]] = {}
+        self._latest = threading.local()
+        self._periods = find_periods(source, team)
+        self._bins = {index: bins or max(2, round(p.turn_samples)) for index, p in self._periods.items()}
+        self.stream = replace(
+            source, chunks=[self._averaged(index, source.chunks[index]) for index in self._periods]
+        )
+
+    def of(self, source: Stream) -> Stream:
+        """The average of another signal on the same pointing and flags."""
+        pairs = zip(self._periods, self.stream.chunks, strict=True)
+        return replace(
+            self.stream,
+            chunks=[replace(c, signal=self._mean(i, source.chunks[i], "signal")) for i, c in pairs],
+        )
+
+    def scatter_arcmin(self) -> float:
+        """The rms distance of samples from their bin's mean pointing, over all that has been read."""
+        squares, count = self._team.sum(np.sum([(0, 0), *self._scatter.values()], axis=0))
+        return float(60 * np.degrees(np.sqrt(max(squares, 0) / max(count, 1))))
+
+    def _averaged(self, index: int, chunk: Chunk) -> Chunk:
+        periods, bins = self._periods[index], self._bins[index]
+        length = bins * len(periods.numbers)
+
+        def geometry(start: int, stop: int) -> Array:
+            # Flags, counts and angles of a slab are asked for one after the other.
+            if getattr(self._latest, "key", None) != (index, start, stop):
+                self._latest.value = self._over_circles(
+                    index, start, stop, lambda k: self._geometry(index, chunk, k)
+                )
+                self._latest.key = index, start, stop
+            return self._latest.value
+
+        def pointing(start: int, stop: int, polarised: bool) -> Angles:
+            return Angles(*geometry(start, stop)[: 2 + polarised])
+
+        def flags(start: int, stop: int) -> Array:
+            return geometry(start, stop)[3] == 0
+
+        # A circle of less than one turn still has one sample in each bin that is not empty.
+        turns = np.maximum(periods.good / periods.turn_samples, min(1, bins / periods.turn_samples))
+        return Chunk(
+            signal=self._mean(index, chunk, "signal"),
+            templates={name: self._mean(index, chunk, f"templates/{name}") for name in chunk.templates},
+            pointing=pointing,
+            psi=Computed(length, lambda lo, hi: geometry(lo, hi)[2]) if self._has_psi(chunk) else None,
+            flags=Computed(length, flags),
+            counts=Computed(length, lambda lo, hi: geometry(lo, hi)[3]),
+            period=Computed(length, lambda lo, hi: periods.numbers[np.arange(lo, hi) // bins]),
+            phase=Computed(length, lambda lo, hi: np.arange(lo, hi) % bins * (2 * np.pi / bins)),
+            sample_rate_hz=chunk.sample_rate_hz * bins / periods.turn_samples,
+            circles=Circles(bins, turns),
+            **{
+                name: getattr(chunk, name)
+                for name in ("detector", "name", "start_s", "pol_efficiency", "noise", "file")
+            },
+        )
+
+    def _has_psi(self, chunk: Chunk) -> bool:
+        return self._polarised and chunk.psi is not None
+
+    def _over_circles(self, index: int, start: int, stop: int, of_circle: Callable[[int], Array]) -> Array:
+        bins = self._bins[index]
+        circles = [of_circle(k) for k in range(start // bins, -(-stop // bins))]
+        return np.concatenate(circles, axis=-1)[..., start % bins :][..., : stop - start]
+
+    def _binned(
+        self, index: int, chunk: Chunk, circle: int
+    ) -> tuple[tuple[int, int, Array | None], Array, Array]:
+        """The period's span and flags, each sample's bin, and the counts. Flagged samples go to an extra bin."""
+        periods, bins = self._periods[index], self._bins[index]
+        start, stop = int(periods.starts[circle]), int(periods.stops[circle])
+        bad = chunk.bad(start, stop)
+        where = phase_bins(chunk.values("phase", start, stop, bad), bins)
+        if bad is not None:
+            where[bad] = bins
+        return (start, stop, bad), where, np.bincount(where, minlength=bins + 1)
+
+    def _mean(self, index: int, chunk: Chunk, name: str) -> Computed:
+        def of_circle(circle: int) -> Array:
+            span, where, counts = self._binned(index, chunk, circle)
+            values = chunk.values(name, *span)
+            mean = np.bincount(where, values, len(counts)) / np.maximum(counts, 1)
+            if span[2] is not None:
+                mean = _mean_without_drift(values, where, counts, mean, self._periods[index].turn_samples)
+            return mean[:-1]
+
+        length = self._bins[index] * len(self._periods[index].numbers)
+        return Computed(length, lambda lo, hi: self._over_circles(index, lo, hi, of_circle))
+
+    def _geometry(self, index: int, chunk: Chunk, circle: int) -> Array:
+        """Rows theta, phi, psi and count."""
+        span, where, counts = self._binned(index, chunk, circle)
+        angles, total = chunk.angles(*span, self._has_psi(chunk)), counts[:-1].sum()
+
+        def sums(values: Array) -> Array:
+            return np.bincount(where, values, len(counts))[:-1]
+
+        sight = np.array([sums(part) for part in to_vectors(angles._replace(psi=None))[0]])
+        self._scatter[index, circle] = 2 * (total - np.linalg.norm(sight, axis=0).sum()), total
+        psi = np.zeros(len(counts) - 1)
+        if angles.psi is not None:
+            response = sums(np.cos(2 * angles.psi)) + 1j * sums(np.sin(2 * angles.psi))
+            if (kept := np.abs(response).sum() / total) < _LEAST_ALIGNMENT:
+                raise Refusal(
+                    f"{chunk}: 'psi' changes from turn to turn, as under a rotating half-wave plate, and averaging "
+                    f"would cancel {1 - kept:.0%} of Q and U; map without averaging, or average with --stokes I"
+                )
+            psi = np.angle(response) / 2
+        return np.array([*to_angles(sight)[:2], psi, counts[:-1]])
+
+
+def _mean_without_drift(
+    values: Array, where: Array, counts: Array, mean: Array, turn_samples: float
+) -> Array:
+    """With gaps, bins average different turns, and slow noise would come out as steps. So fit it too."""
+    good = where < len(counts) - 1
+    stretch = (np.arange(len(values)) / max(turn_samples / _SECTORS, 16)).astype(int)
+    sizes = np.maximum(np.bincount(stretch, good), 1)
+    for _ in range(_DRIFT_ROUNDS):
+        drift = np.bincount(stretch, (values - mean[where]) * good) / sizes
+        mean = np.bincount(where, values - drift[stretch], len(counts)) / np.maximum(counts, 1)
+    return mean
+
+
+def joined_circles(stream: Stream) -> Stream:
+    """The paper's treatment: the circles end to end as one stationary stream, with net / sqrt(turns)."""
+
+    def join(chunk: Chunk) -> Chunk:
+        turns = float(np.mean(chunk.circles.turns)) if chunk.circles else 1
+        return replace(chunk, circles=None, noise=chunk.noise and chunk.noise.scaled(turns**-0.5))
+
+    return stream.with_chunks(join)
+
+
+def average(stream: Stream, *, bins: int | None = None, join: bool = False, comm: Any = None) -> Stream:
+    """One circle for each pointing period, in ``bins`` of phase (by default, the samples in a turn)."""
+    circles = Averager(stream, Team(comm), bins).stream
+    return joined_circles(circles) if join else circles

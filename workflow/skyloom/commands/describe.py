@@ -1,0 +1,56 @@
+"""The text of ``skyloom info``."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import h5py
+
+from skyloom.errors import reading
+from skyloom.files import attribute
+from skyloom.maps.reader import read_map
+from skyloom.noise.model import NoiseModel
+from skyloom.noise.result import NoiseEstimate
+from skyloom.streams.reader import read_stream
+
+
+def describe(path: Path) -> list[str]:
+    with reading(path, "a stream, noise or map file"):
+        if not h5py.is_hdf5(path):
+            return list(_map(path))
+        with h5py.File(path, "r", locking=False) as file:
+            kind = attribute(file, "format", None)
+    return list(_noise(path) if kind == "skyloom-noise" else _stream(path))
+
+
+def _law(model: NoiseModel | None) -> str:
+    return (
+        f"net {model.net:.5g}, knee_hz {model.knee_hz:.4g}, alpha {model.alpha:.3g}"
+        if model
+        else "no noise model"
+    )
+
+
+def _stream(path: Path) -> Iterator[str]:
+    stream = read_stream(path)
+    yield f"{path}: stream of {stream.samples} samples, {stream.frame}, in {stream.unit}"
+    for detector in stream.detectors:
+        first, *_ = chunks = [chunk for chunk in stream.chunks if chunk.detector == detector]
+        circles = f", circles of {first.circles.bins} bins" if first.circles else ""
+        yield f"  {detector}: {len(chunks)} chunk(s), {sum(map(len, chunks))} samples at {first.sample_rate_hz:.6g} Hz{circles}"
+        yield f"    {_law(first.noise)}; holds {', '.join(first.columns())}"
+
+
+def _noise(path: Path) -> Iterator[str]:
+    estimate = NoiseEstimate.read(path)
+    yield f"{path}: noise estimate, in {estimate.unit} sqrt(s)"
+    for name, spectrum in estimate.spectra.items():
+        yield f"  {name}: {_law(spectrum.fit)}; measured from {spectrum.frequency_hz[0]:.3g} to {spectrum.frequency_hz[-1]:.3g} Hz"
+
+
+def _map(path: Path) -> Iterator[str]:
+    sky = read_map(path)
+    yield f"{path}: map at nside {sky.nside}, {sky.frame or 'frame unknown'}, in {sky.unit or 'an unknown unit'}"
+    yield f"  {sky.solved.sum()} pixels solved, {sky.solved.sum() / (12 * sky.nside**2):.2%} of the sky"
+    for name, values in zip("IQU", sky.columns["values"][:, sky.solved], strict=False):
+        if values.size:
+            yield f"  {name}: mean {values.mean():.5g}, rms {values.std():.5g}"

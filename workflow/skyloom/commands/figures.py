@@ -1,0 +1,55 @@
+"""Commands that draw: plot, provenance, paper."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+from typer import Argument, Option
+
+from skyloom.commands.stage import Output, Threads, stage
+
+Kind = Literal["map", "residual", "hits", "noise", "convergence", "spectrum", "timings"]
+
+
+def plot(
+    context: typer.Context,
+    kind: Annotated[Kind, Argument(help="What to draw.")],
+    files: Annotated[list[Path], Argument(help="Its files. residual takes a map and the input sky.")],
+    output: Output,
+    title: Annotated[str, Option(help="The heading.")] = "",
+) -> None:
+    """Draw maps, noise spectra, convergence (a map's .json), band powers, or timings (.json records)."""
+    from skyloom.plots.products import draw
+
+    with stage(context) as run:
+        run.team.on_root(lambda: draw(kind, files, output, title))
+
+
+def provenance(
+    context: typer.Context,
+    files: Annotated[list[Path], Argument(help="Stages' .json records.")],
+    output: Output,
+) -> None:
+    """Set out the records of stages as one HTML page."""
+    from skyloom.plots.provenance import write_provenance
+
+    with stage(context) as run:
+        run.team.on_root(lambda: write_provenance(files, output))
+
+
+def paper(
+    context: typer.Context,
+    experiment: Annotated[str, Argument(help="An experiment's name, or `claims` to join their tables.")],
+    output: Output,
+    files: Annotated[list[Path] | None, Argument(help="For `claims`, the tables.")] = None,
+    scale: Annotated[Literal["small", "full"], Option(help="full is the paper's own.")] = "small",
+    threads: Threads = None,
+) -> None:
+    """Redo one experiment of Natoli et al. (2001): a table of claims, and a figure beside it."""
+    from skyloom.paper.runner import join_claims, run_experiment
+
+    with stage(context) as run:
+        if experiment == "claims":
+            join_claims(files or [], output)
+        else:
+            run_experiment(experiment, scale, output, run.team.threads)

@@ -1,0 +1,58 @@
+"""Commands on a whole project: run, init, info."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from skyloom.commands.stage import Preset
+from skyloom.errors import Refusal
+from skyloom.files import atomic
+
+
+def run(context: typer.Context, preset: Preset = None) -> None:
+    """Run the whole workflow in this directory. Other options and targets go to Snakemake."""
+    from skyloom.config.loading import WORKFLOW_ROOT
+
+    arguments = list(context.args)
+    for index, word in enumerate(arguments[:-1]):
+        name = arguments[index + 1]
+        if word in ("--profile", "--workflow-profile") and not Path(name).exists():
+            places = [root / "profiles" / Path(name).name for root in (Path(), WORKFLOW_ROOT)]
+            arguments[index + 1] = next((str(place) for place in places if place.is_dir()), name)
+    if preset:
+        # Snakemake keeps only the last --config, so join the user's own.
+        index = next((i for i, word in enumerate(arguments) if word in ("--config", "-C")), None)
+        if index is None:
+            index = arguments.index("--") if "--" in arguments else len(arguments)
+            arguments.insert(index, "--config")
+        arguments.insert(index + 1, f"preset={preset}")
+    snakemake = [sys.executable, "-m", "snakemake", "--snakefile", str(WORKFLOW_ROOT / "Snakefile")]
+    os.execv(sys.executable, snakemake + arguments)
+
+
+def init(preset: Preset = None) -> None:
+    """Write a commented config.yaml and the profiles into this directory."""
+    from skyloom.config.loading import WORKFLOW_ROOT, load_config
+    from skyloom.config.template import commented_yaml
+
+    if Path("config.yaml").exists():
+        raise Refusal("config.yaml: exists already; move it away, or work in another directory")
+    texts = {
+        path.relative_to(WORKFLOW_ROOT): path.read_text() for path in WORKFLOW_ROOT.glob("profiles/*/*.yaml")
+    }
+    texts[Path("config.yaml")] = commented_yaml(load_config(None, preset, []))
+    for path, text in texts.items():
+        if not path.exists():
+            with atomic(path) as scratch:
+                scratch.write_text(text)
+            print(f"wrote {path}")
+
+
+def info(file: Annotated[Path, typer.Argument(help="A stream, noise or map file.")]) -> None:
+    """Say what a file holds."""
+    from skyloom.commands.describe import describe
+
+    print("\n".join(describe(file)))

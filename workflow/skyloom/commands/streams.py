@@ -1,0 +1,182 @@
+"""Commands that lead to a stream: theory, sky, simulate, import, average."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+from typer import Argument, Option
+
+from skyloom.commands.stage import Assignments, ConfigFile, NoiseFile, Output, Preset, Streams, Threads, stage
+from skyloom.errors import Refusal
+from skyloom.frames import Frame
+from skyloom.mapmaking.settings import Stokes
+from skyloom.parallel import log
+
+Theory = Annotated[Path | None, Option(help="The output of `skyloom theory`, to save running CAMB again.")]
+
+
+def theory(
+    context: typer.Context,
+    output: Output,
+    config: ConfigFile = None,
+    preset: Preset = None,
+    assignments: Assignments = None,
+) -> None:
+    """Tabulate the CMB spectra that the simulated sky is drawn from."""
+    from skyloom.config.loading import load_config
+    from skyloom.simulation.sky import sky_theory
+    from skyloom.spectra.files import write_theory
+
+    with stage(context) as run:
+        settings = load_config(config, preset, assignments or []).simulation.sky
+        run.team.on_root(lambda: write_theory(output, sky_theory(settings)))
+
+
+def sky(
+    context: typer.Context,
+    output: Output,
+    config: ConfigFile = None,
+    preset: Preset = None,
+    assignments: Assignments = None,
+    theory: Theory = None,
+    threads: Threads = None,
+) -> None:
+    """Simulate a sky map."""
+    from skyloom.config.loading import load_config
+    from skyloom.maps.writer import write_map
+    from skyloom.simulation.sky import SkyModel
+    from skyloom.simulation.survey import scan_frame
+    from skyloom.spectra.theory import read_theory
+
+    with stage(context) as run:
+        settings = load_config(config, preset, assignments or []).simulation
+        model = SkyModel(
+            settings.sky,
+            settings.seed,
+            scan_frame(settings),
+            theory and read_theory(theory),
+            run.team.threads,
+        )
+        run.settings["sky"], run.record["seed"] = settings.sky.model_dump(), settings.seed
+        run.team.on_root(
+            lambda: write_map(output, model.realise(settings.realisation), run.settings["sky"] | run.record)
+        )
+
+
+def simulate(
+    context: typer.Context,
+    output: Output,
+    config: ConfigFile = None,
+    preset: Preset = None,
+    assignments: Assignments = None,
+    seed: Annotated[int | None, Option(help="Short for --set simulation.seed=...")] = None,
+    realisation: Annotated[int | None, Option(help="Short for --set simulation.realisation=...")] = None,
+    content: Annotated[
+        Literal["sum", "signal", "noise"] | None, Option(help="What the stream holds.")
+    ] = None,
+    sky: Annotated[Path | None, Option(help="A map to scan as it is, in place of the simulated sky.")] = None,
+    like: Annotated[
+        list[Path] | None, Option(help="Take pointing, flags and noise models from this stream.")
+    ] = None,
+    noise: NoiseFile = None,
+    threads: Threads = None,
+) -> None:
+    """Simulate a survey, from the config's `simulation` section."""
+    from skyloom.config.loading import load_config
+    from skyloom.maps.reader import read_map
+    from skyloom.noise.result import read_modelled
+    from skyloom.simulation.survey import simulated_stream
+    from skyloom.streams.writer import write_stream
+
+    with stage(context) as run:
+        if noise and not like:
+            raise Refusal(f"{noise}: --noise describes the stream given by --like; give both")
+        short = {"seed": seed, "realisation": realisation, "content": content}
+        changes = [f"simulation.{key}={value}" for key, value in short.items() if value is not None]
+        settings = load_config(config, preset, [*(assignments or []), *changes]).simulation
+        stream = simulated_stream(
+            settings, read_map(sky) if sky else None, read_modelled(like, noise) if like else None
+        )
+        write_stream(
+            output, stream, single_precision=settings.single_precision, comm=run.team.comm, threads=threads
+        )
+        run.settings["simulation"] = settings.model_dump()
+        run.record |= {"seed": settings.seed, "realisation": settings.realisation, "samples": stream.samples}
+
+
+def import_files(
+    context: typer.Context,
+    files: Annotated[list[Path], Argument(help="TOAST, litebird_sim or Planck LFI files, or tables.")],
+    output: Output,
+    format: Annotated[
+        str | None, Option(help="toast, litebird, planck-lfi or table; by default, recognised.")
+    ] = None,
+    frame: Annotated[
+        Frame | None, Option(help="Frame of the pointing, where the files do not record it.")
+    ] = None,
+    unit: Annotated[str | None, Option(help="Unit of the signal, where the files do not record it.")] = None,
+    ignore_flags: Annotated[bool, Option("--ignore-flags", help="Keep flagged samples.")] = False,
+    column: Annotated[
+        list[str] | None, Option(help="ROLE=NAME, such as signal=Ch0,Ch1; may be repeated.")
+    ] = None,
+    template: Annotated[list[str] | None, Option(help="A table column to keep as a template.")] = None,
+    hdu: Annotated[str | None, Option(help="Name or number of the FITS table.")] = None,
+    angle_unit: Annotated[str | None, Option(help="deg or rad, if the table does not say.")] = None,
+    time_unit: Annotated[str | None, Option(help="s, ms or day, if the table does not say.")] = None,
+    sample_rate_hz: Annotated[float | None, Option(help="For a table without times.")] = None,
+    iau: Annotated[bool, Option("--iau", help="The polarisation angle follows the IAU convention.")] = False,
+    config: ConfigFile = None,
+    assignments: Assignments = None,
+    threads: Threads = None,
+) -> None:
+    """Convert other codes' files into one stream. Options override the config's `input` section."""
+    from skyloom.config.loading import load_config, validated
+    from skyloom.streams.importers.registry import import_stream
+    from skyloom.streams.importers.settings import Input
+    from skyloom.streams.writer import write_stream
+
+    with stage(context) as run:
+        if any("=" not in pair for pair in column or []):
+            raise Refusal(f"{files[0]}: --column takes ROLE=NAME; write it like --column signal=Ch0")
+        options = run.settings | {
+            "columns": dict(pair.split("=", 1) for pair in column or []),
+            "templates": template,
+        }
+        given = {key: options[key] for key in Input.model_fields if key != "files" and options.get(key)}
+        settings = validated(
+            {"input": load_config(config, None, assignments or []).input.model_dump() | given}, "options"
+        ).input
+        stream = import_stream(files, settings)
+        write_stream(output, stream, comm=run.team.comm, threads=threads)
+        run.record |= {"samples": stream.samples, "detectors": stream.detectors}
+
+
+def average(
+    context: typer.Context,
+    streams: Streams,
+    output: Output,
+    bins: Annotated[int | None, Option(help="Bins of phase; by default the samples in a turn.")] = None,
+    join: Annotated[
+        bool, Option("--join", help="Write the circles as one stationary stream, as in the paper.")
+    ] = False,
+    stokes: Annotated[Stokes | None, Option(help="I drops the polarisation angle.")] = None,
+    threads: Threads = None,
+) -> None:
+    """Average each pointing period into one circle."""
+    from skyloom.circles.averaging import Averager, joined_circles
+    from skyloom.streams.reader import read_stream
+    from skyloom.streams.writer import write_stream
+
+    with stage(context) as run:
+        averager = Averager(read_stream(streams), run.team, bins, stokes != "I")
+        write_stream(
+            output,
+            joined_circles(averager.stream) if join else averager.stream,
+            comm=run.team.comm,
+            threads=threads,
+        )
+        run.record |= {
+            "samples": averager.stream.samples,
+            "pointing_scatter_arcmin": averager.scatter_arcmin(),
+        }
+        log.info("pointing scatters by %.3g arcmin within a bin", run.record["pointing_scatter_arcmin"])

@@ -1,0 +1,1 @@
+"""The workflow's configuration: its schema, its loading, and its commented form."""

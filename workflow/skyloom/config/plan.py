@@ -1,0 +1,233 @@
+"""What the rules need to know: paths, command lines and resources, all derived from the config."""
+
+import glob
+import json
+import os
+import re
+import shlex
+import sys
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from skyloom.arrays import slabs
+from skyloom.config.loading import merged, read_yaml, validated
+from skyloom.errors import Refusal, reading
+from skyloom.files import attribute
+from skyloom.parallel import available_cores
+from skyloom.streams.reader import natural_key
+
+_SHAPING_KEYS = ("nside", "stokes", "frame", "filter_length", "templates", "spin_harmonics", "azimuth_bins")
+_FREE_MAP_KEYS = {"memory_gb", "checkpoint_seconds"}
+
+
+class Plan:
+    """``overrides`` is Snakemake's config. It lies over ./config.yaml, unless the workflow is a module."""
+
+    def __init__(self, overrides: Mapping[str, Any], *, is_module: bool) -> None:
+        path = Path("config.yaml")
+        own = read_yaml(path) if path.exists() and not is_module else {}
+        if overrides.get("preset", own.get("preset")) != own.get("preset"):
+            own = {"compute": own.get("compute") or {}}  # another experiment, on the same site
+        source = (
+            " with ".join(["config.yaml"] * bool(own) + ["the given config"] * bool(overrides)) or "defaults"
+        )
+        self.config = config = validated(merged(own, overrides), source)
+        self.results, self.logs = config.output_dir.rstrip("/"), config.log_dir.rstrip("/")
+        self.simulated = not config.input.files
+        self.files = [path for pattern in config.input.files for path in _matches(pattern, source)]
+        for name in config.files_read:
+            _matches(glob.escape(name), source)
+        if braced := [
+            name
+            for name in (self.results, self.logs, *self.files, *config.files_read)
+            if re.search("[{}]", name)
+        ]:
+            raise Refusal(f"{source}: Snakemake reads the braces in {braced[0]!r} as a wildcard; rename it")
+        ready = (
+            self.files
+            and all(map(_is_stream, self.files))
+            and not config.input.model_dump(exclude={"files", "format"}, exclude_defaults=True)
+        )
+        self.raw = self.files if ready else [f"{self.results}/tod.h5"]
+        self.streams = [f"{self.results}/circles.h5"] if config.averaged else self.raw
+        self.noise = [] if config.noise.model == "true" else [f"{self.results}/noise.h5"]
+
+    def settings(self, include: Any, exclude: Any = None) -> list[str]:
+        """``--set`` options for part of the config. A rule reruns when they change, so it takes no more than it uses."""
+        sections = self.config.model_dump(mode="json", include=include, exclude=exclude)
+        return [
+            word
+            for name, values in sections.items()
+            for word in ("--set", f"{name}={json.dumps(values, ensure_ascii=False)}")
+        ]
+
+    def ensemble_settings(self, *, simulation: bool) -> list[str]:
+        config = self.config
+        include = {
+            "simulation": True,
+            "average": True,
+            "noise": {"model"},
+            "ensemble": {"content", "keep_maps", "keep_streams"},
+        }
+        words = self.settings(
+            {"map": True, "splits": True, "spectrum": True} | (include if simulation else {}),
+            {"map": _FREE_MAP_KEYS, "simulation": {"realisation", "content"}},
+        )
+        # What the defaults stand for depends on whether there are input files.
+        resolved = {
+            "spectrum.beam_fwhm_arcmin": config.beam_fwhm_arcmin,
+            "input.files": ["given"] * (not self.simulated),
+        }
+        if simulation:
+            resolved["average.enabled"] = config.averaged
+        else:
+            resolved |= {"input.files": ["given"], "simulation.seed": config.simulation.seed}
+        return words + [
+            word for key, value in resolved.items() for word in ("--set", f"{key}={json.dumps(value)}")
+        ]
+
+    def average_options(self) -> list[str]:
+        return options(**self.config.average.model_dump(exclude={"enabled"}), stokes=self.config.map.stokes)
+
+    def noise_options(self) -> list[str]:
+        return options(
+            **self.config.map.model_dump(include=set(_SHAPING_KEYS)),
+            **self.config.noise.model_dump(exclude={"model"}),
+        )
+
+    def map_options(self, name: str) -> list[str]:
+        """For ``map``, ``binned``, or a split."""
+        config = self.config
+        weights = {"noise": self.noise, "tabulated": config.noise.model == "table"}
+        if name == "binned":
+            return options(
+                **config.map.model_dump(include={"nside", "stokes", "frame", "min_rcond"}),
+                method="binned",
+                **weights,
+            )
+        part = (
+            {"detector": config.split_detectors[name]}
+            if name in config.split_detectors
+            else {"split": name != "map" and name}
+        )
+        return options(**config.map.model_dump(exclude=_FREE_MAP_KEYS), **weights, **part)
+
+    def spectrum_options(self) -> list[str]:
+        return options(
+            **self.config.spectrum.model_dump() | {"beam_fwhm_arcmin": self.config.beam_fwhm_arcmin}
+        )
+
+    def batches(self) -> list[str]:
+        """Batches that exist are kept as they are, so that more realisations mean only new batches."""
+        wanted, size = self.config.ensemble.realisations, self.config.ensemble.batch_size
+        folder = Path(self.results, "ensemble", "batches")
+        found = (re.fullmatch(r"(\d+)-(\d+)\.(h5|unfinished)", path.name) for path in folder.glob("*"))
+        ranges, following = [], 1
+        for first, last in [*sorted({(int(m[1]), int(m[2])) for m in found if m}), (wanted + 1, wanted)]:
+            if following <= first and last <= wanted:
+                ranges += [*slabs(following, first, size), *([(first, last + 1)] if first <= last else [])]
+                following = last + 1
+        return [f"{self.results}/ensemble/batches/{start}-{stop - 1}.h5" for start, stop in ranges]
+
+    @cached_property
+    def samples(self) -> float:
+        """Of the full stream; for input files, judged by their size."""
+        survey = self.config.simulation
+        if not self.simulated:
+            return sum(Path(path).stat().st_size for path in self.files) / 4
+        period_s = 60 / survey.spinner.spin_rpm if survey.circles else survey.period_s
+        return survey.periods * period_s * survey.sample_rate_hz * len(survey.detectors)
+
+    @property
+    def threads(self) -> int:
+        return self.config.compute.threads or (available_cores() if self.config.compute.ranks == 1 else 1)
+
+    def resources(
+        self, *, parallel: bool = False, solves: float | Callable[[Any], float] = 0
+    ) -> dict[str, Any]:
+        """Memory and time from the size of the data, doubled on each retry. ``solves`` counts a job's maps."""
+        config, compute = self.config, self.config.compute
+        ranks, stokes = compute.ranks if parallel else 1, len(config.map.stokes)
+        pixels = 12 * max(config.map.nside, config.simulation.sky.nside) ** 2
+        memory_mb = ranks * (1000 + 200e-6 * stokes * pixels) + bool(solves) * 6e-6 * stokes * self.samples
+        if config.paper:
+            memory_mb = 12000 if config.paper == "full" else 2000
+
+        def minutes(wildcards: Any, attempt: int) -> int:
+            passes = 1 + (solves(wildcards) if callable(solves) else solves)
+            return round(
+                (10 + 80 * (config.paper == "full") + passes * 1e-8 * stokes * self.samples / ranks)
+                * 2 ** (attempt - 1)
+            )
+
+        wanted = {
+            "mem_mb": lambda wildcards, attempt: round(
+                memory_mb / (compute.nodes or 1 if ranks > 1 else 1) * 2 ** (attempt - 1)
+            ),
+            "runtime": minutes,
+            "slurm_account": compute.account,
+            "slurm_partition": compute.partition,
+        }
+        if ranks > 1:  # the SLURM plugin rejects `mpi` with one task
+            wanted |= {"mpi": compute.launcher or _default_launcher(), "tasks": ranks, "nodes": compute.nodes}
+        return {name: value for name, value in wanted.items() if value is not None}
+
+    def command(self, wildcards: Any, threads: int, resources: Any) -> str:
+        """The start of every rule's shell command. Taking ``resources`` keeps it from triggering reruns."""
+        words = [sys.executable, "-m", "skyloom"]
+        if launcher := resources.get("mpi"):
+            cores = ["-c", str(threads)] if "srun" in launcher else []
+            words = [
+                *shlex.split(launcher),
+                "-n",
+                str(resources.tasks),
+                *cores,
+                *words,
+                "--ranks",
+                str(resources.tasks),
+            ]
+        modules = self.config.compute.modules
+        return f"module load {shlex.join(modules)} && " * bool(modules) + shlex.join(words)
+
+    def limits(self, *names: str) -> Callable[[Any, Any], list[str]]:
+        """Map options that change no result, as a parameter that triggers no rerun."""
+        return lambda wildcards, resources: options(**self.config.map.model_dump(include=set(names)))
+
+
+def options(**values: Any) -> list[str]:
+    """Command-line options, joined to their values so that a value may start with a dash."""
+    words = []
+    for key, value in values.items():
+        name = "--template" if key == "templates" else "--" + key.replace("_", "-")
+        for item in value if isinstance(value, list) else [value]:
+            if item is not None and item is not False:
+                words.append(name if item is True else f"{name}={item}")
+    return words
+
+
+def _default_launcher() -> str:
+    if "SLURM_JOB_ID" in os.environ:
+        return "srun --mpi=pmi2"
+    beside_python = Path(sys.executable).with_name("mpiexec")
+    return shlex.quote(str(beside_python)) if beside_python.exists() else "mpiexec"
+
+
+def _matches(pattern: str, source: str) -> list[str]:
+    found = (
+        [pattern] if Path(pattern).is_file() else glob.glob(str(Path(pattern).expanduser()), recursive=True)
+    )
+    if not found:
+        raise Refusal(f"{source}: no file matches {pattern!r}; paths count from {Path.cwd()}")
+    return sorted(found, key=natural_key)
+
+
+def _is_stream(path: str) -> bool:
+    with reading(Path(path), "a data file"):
+        if not h5py.is_hdf5(path):
+            return False
+        with h5py.File(path, "r", locking=False) as file:
+            return attribute(file, "format", None) == "skyloom-tod"

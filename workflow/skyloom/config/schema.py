@@ -1,0 +1,229 @@
+"""Every key of config.yaml, with its default and its comment."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from skyloom.frames import Frame
+from skyloom.mapmaking.settings import MapSettings, Method, Norm, PreconditionerName, Stokes
+from skyloom.sections import Section, not_negative, positive
+from skyloom.simulation.settings import Nside, Simulation
+from skyloom.spectra.cosmologies import COSMOLOGIES
+from skyloom.streams.importers.settings import Input
+
+PAIRS = {"halves": ("half1", "half2"), "periods": ("odd", "even")}
+
+
+class Average(Section):
+    enabled: bool | None = None
+    """Average each period into one circle. null: only a simulated spinner without a half-wave plate."""
+    bins: int | None = Field(None, ge=2)
+    """Bins of phase. null: the samples in one turn."""
+    join: bool = False
+    """Treat the circles as one stationary stream, as the paper does. The map is noisier."""
+
+
+class Noise(Section):
+    model: Literal["fit", "table", "true"] = "fit"
+    """What weighs the map: the fitted law, the measured table, or "true", the stream's own model."""
+    iterations: int = not_negative(3)
+    """Rounds with the GLS map. 0 is the paper's estimate from the binned map."""
+    per_chunk: bool = False
+    """Fit each chunk on its own."""
+    mask: str | None = None
+    """A HEALPix file; sky where it is 0 stays out of the estimate."""
+    mask_frame: Frame | None = None
+    """Needed if the mask's header does not say."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _accept_unquoted_true(cls, given: object) -> object:
+        if isinstance(given, dict) and given.get("model") in (True, "True"):
+            return given | {"model": "true"}
+        return given
+
+
+class Map(Section):
+    nside: Nside = 64
+    """HEALPix resolution."""
+    stokes: Stokes = "I"
+    """I or IQU."""
+    frame: Frame | None = None
+    """ecliptic, galactic or equatorial. null: the stream's."""
+    method: Method = MapSettings.method
+    """gls, binned, or destripe (one offset an averaged circle)."""
+    tolerance: float = Field(MapSettings.tolerance, gt=0, lt=1)
+    """Stop when the residual is this fraction of the right-hand side."""
+    norm: Norm = MapSettings.norm
+    """The norm of that rule: l2 or linf."""
+    max_iterations: int = positive(MapSettings.max_iterations)
+    """Give up after this many."""
+    allow_unconverged: bool = False
+    """Write the map even then."""
+    filter_length: int | None = Field(None, ge=2)
+    """Samples that the noise filter spans. null: chosen from the scan and the knee."""
+    preconditioner: PreconditionerName = "auto"
+    """auto, diagonal (the paper's), two-level or folded."""
+    min_rcond: float = Field(MapSettings.min_rcond, gt=0, lt=1)
+    """IQU pixels with a lower reciprocal condition number stay unsolved."""
+    templates: list[str] = []
+    """Names of the stream's templates to fit with the map."""
+    spin_harmonics: int = not_negative(0)
+    """Fit this many harmonics of the spin phase."""
+    azimuth_bins: int = not_negative(0)
+    """Fit a signal in this many bins around the horizon."""
+    memory_gb: float | None = positive(None)
+    """Memory to use on each node; pointing that does not fit is streamed. null: what is free."""
+    checkpoint_seconds: float = not_negative(600.0)
+    """Time between checkpoints."""
+
+
+class Splits(Section):
+    pairs: list[Literal["halves", "periods"]] = []
+    """Split maps and their differences to make: halves of the mission, odd and even periods."""
+    detectors: list[str] = []
+    """Detectors to map alone. The first is differenced with each of the others."""
+
+
+class SpectrumOptions(Section):
+    lmax: int | None = Field(None, ge=2)
+    """Highest multipole. null: twice nside."""
+    bin_width: int | None = positive(None)
+    """Multipoles in a band. null: chosen from nside and the sky fraction."""
+    mask: str | None = None
+    """A HEALPix file of weights from 0 to 1."""
+    mask_frame: Frame | None = None
+    """Needed if the mask's header does not say."""
+    apodise_deg: float = not_negative(0.0)
+    """Width of the taper at every edge."""
+    beam_fwhm_arcmin: float | None = not_negative(None)
+    """Gaussian beam to remove. null: the simulated one, and none for input files."""
+    pixel_window: bool = True
+    """Remove the pixel window."""
+
+
+class Ensemble(Section):
+    realisations: int = not_negative(0)
+    """How many. Raising it computes only the new ones; the debiased spectrum needs at least 3."""
+    batch_size: int = positive(25)
+    """Realisations in one job."""
+    content: Literal["all", "noise", "signal"] = "all"
+    """all: noise-only, signal-only and summed maps. Or only one kind."""
+    keep_maps: bool = False
+    """Write each realisation's maps."""
+    keep_streams: bool = False
+    """Write each realisation's stream."""
+
+
+class Compute(Section):
+    ranks: int = positive(1)
+    """MPI ranks of each stage that handles streams."""
+    threads: int | None = positive(None)
+    """Threads of each rank. null: all cores on one rank, else 1."""
+    nodes: int | None = positive(None)
+    """Nodes to spread the ranks over. null: SLURM chooses."""
+    launcher: str | None = None
+    """The command that starts ranks. null: "srun --mpi=pmi2" in a SLURM job, else mpiexec."""
+    account: str | None = None
+    """SLURM account."""
+    partition: str | None = None
+    """SLURM partition."""
+    modules: list[str] = []
+    """Environment modules to load before each stage."""
+
+
+class Config(Section):
+    version: int = Field(1, ge=1, le=1)
+    """The version of this file's format."""
+    preset: str | None = None
+    """A named experiment, whose settings stand in for the defaults."""
+    output_dir: str = "results"
+    """Where results go."""
+    log_dir: str = "logs"
+    """Where logs and timings go."""
+    input: Input = Input()
+    """Your own data. With no files, the simulation below is used."""
+    simulation: Simulation = Simulation()
+    """The simulated survey. Ensembles for input files use its seed and its sky."""
+    average: Average = Average()
+    """Circle averaging."""
+    noise: Noise = Noise()
+    """Noise estimation."""
+    map: Map = Map()
+    """Map-making."""
+    splits: Splits = Splits()
+    """Maps of parts of the data. An ensemble makes a null test of each difference."""
+    spectrum: SpectrumOptions = SpectrumOptions()
+    """Band powers."""
+    ensemble: Ensemble = Ensemble()
+    """Monte Carlo realisations."""
+    compute: Compute = Compute()
+    """Parallelism, and your cluster's settings. Changing them reruns nothing."""
+    paper: Literal["small", "full"] | None = None
+    """Redo the experiments of Natoli et al. (2001) at this scale, instead of all the above."""
+
+    @property
+    def averaged(self) -> bool:
+        if self.average.enabled is not None:
+            return self.average.enabled
+        survey = self.simulation
+        return not (self.input.files or survey.circles or survey.hwp_hz) and survey.scan == "spinner"
+
+    @property
+    def beam_fwhm_arcmin(self) -> float:
+        if self.spectrum.beam_fwhm_arcmin is not None:
+            return self.spectrum.beam_fwhm_arcmin
+        return 0.0 if self.input.files else self.simulation.sky.fwhm_arcmin
+
+    @property
+    def split_detectors(self) -> dict[str, str]:
+        """Detectors by the name of their split map. Numbers keep a detector's own name out of paths."""
+        return {f"detector{number}": name for number, name in enumerate(self.splits.detectors, 1)}
+
+    @property
+    def sky_files(self) -> list[str]:
+        sky = self.simulation.sky
+        return [entry.path for entry in sky.maps] + [sky.cmb] * (sky.cmb not in ("none", *COSMOLOGIES))
+
+    @property
+    def files_read(self) -> list[str]:
+        """Users' files that the config names, besides the input."""
+        return [*self.sky_files, *filter(None, (self.noise.mask, self.spectrum.mask))]
+
+    @property
+    def differences(self) -> dict[str, tuple[str, str]]:
+        """The name of each difference map, and those of its two split maps."""
+        detectors = list(self.split_detectors)
+        return {name: PAIRS[name] for name in self.splits.pairs} | {
+            f"{detectors[0]}-{d}": (detectors[0], d) for d in detectors[1:]
+        }
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        survey, simulated = self.simulation, not self.input.files
+        if simulated and self.averaged and (survey.circles or survey.scan != "spinner"):
+            raise ValueError("average.enabled needs a spinner's full stream; set it to false")
+        if simulated and self.averaged and survey.hwp_hz and self.map.stokes == "IQU":
+            raise ValueError(
+                "averaging would cancel Q and U under a half-wave plate; set average.enabled to false"
+            )
+        if simulated and self.map.method == "destripe" and not (self.averaged or survey.circles):
+            raise ValueError("map.method destripe needs averaged circles; set average.enabled to true")
+        if simulated and (
+            unknown := set(self.splits.detectors) - {detector.name for detector in survey.detectors}
+        ):
+            raise ValueError(f"splits.detectors names {min(unknown)!r}; name one of simulation.detectors")
+        if (self.spectrum.lmax or 0) >= 3 * self.map.nside:
+            raise ValueError(f"spectrum.lmax is beyond map.nside; give at most {3 * self.map.nside - 1}")
+        if 0 < self.ensemble.realisations < 3:
+            raise ValueError("ensemble.realisations is too small for a covariance; give 0, or at least 3")
+        if self.ensemble.realisations and self.ensemble.content != "noise":
+            if survey.sky.fwhm_arcmin != self.beam_fwhm_arcmin and not simulated:
+                raise ValueError(
+                    "an ensemble must know your beam; set simulation.sky.fwhm_arcmin and spectrum.beam_fwhm_arcmin to it"
+                )
+            if survey.sky.nside < self.map.nside:
+                raise ValueError(
+                    "an ensemble's sky must be as fine as the map; raise simulation.sky.nside to map.nside"
+                )
+        return self

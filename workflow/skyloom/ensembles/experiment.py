@@ -1,0 +1,174 @@
+"""One survey, set up once, through which any number of realisations pass."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple, cast, get_args
+
+import numpy as np
+
+from skyloom.arrays import Array
+from skyloom.circles.averaging import Averager, joined_circles
+from skyloom.config.schema import Config
+from skyloom.mapmaking.settings import MapSettings
+from skyloom.mapmaking.solver import MapMaker
+from skyloom.maps.reader import read_map
+from skyloom.maps.resample import resampled
+from skyloom.maps.skymap import SkyMap, half_difference
+from skyloom.noise.result import NoiseEstimate, read_modelled
+from skyloom.parallel import Team
+from skyloom.simulation.sky import SkyModel
+from skyloom.simulation.survey import empty_survey, observe
+from skyloom.spectra.estimator import Estimator, sky_weights
+from skyloom.spectra.theory import read_theory, up_to
+from skyloom.streams.model import Stream
+from skyloom.streams.select import Split, select_detectors, select_split
+from skyloom.units import unit_factor
+
+
+class Sources(NamedTuple):
+    """Streams whose pointing replaces the simulated scan, a noise estimate, and theory spectra."""
+
+    streams: Sequence[Path]
+    noise: Path | None
+    theory: Path | None
+
+
+@dataclass(frozen=True)
+class Realisation:
+    """Maps by kind (noise, signal, sum), and band powers by kind or by ``null_<difference>``."""
+
+    maps: dict[str, SkyMap]
+    spectra: dict[str, Array]
+
+
+def estimator_for(config: Config, sky: SkyMap, threads: int | None) -> Estimator:
+    options = config.spectrum
+    mask = read_map(options.mask, frame=options.mask_frame) if options.mask else None
+    return Estimator(
+        sky_weights([sky], mask, options.apodise_deg),
+        config.map.stokes == "IQU",
+        lmax=options.lmax,
+        bin_width=options.bin_width,
+        beams_arcmin=(config.beam_fwhm_arcmin, config.beam_fwhm_arcmin),
+        remove_pixel_window=options.pixel_window,
+        threads=threads,
+    )
+
+
+class Experiment:
+    """Follows the file-based stages: simulate, average, weigh by the data's noise estimate, map."""
+
+    def __init__(self, config: Config, sources: Sources, team: Team) -> None:
+        self.config, self._sources, self._team = config, sources, team
+        self.survey = (
+            read_modelled(sources.streams, sources.noise)
+            if sources.streams
+            else empty_survey(config.simulation)
+        )
+        self._averager = (
+            Averager(self.survey, team, config.average.bins, config.map.stokes == "IQU")
+            if config.averaged
+            else None
+        )
+        self._estimate = NoiseEstimate.read(sources.noise) if sources.noise else None
+        self._estimators: dict[str, Estimator] = {}
+        self._selections: dict[str, Callable[[Stream], Stream]] = {"all": lambda stream: stream}
+        self._selections |= {
+            name: self._selection(name) for pair in config.differences.values() for name in pair
+        }
+        settings = MapSettings(**config.map.model_dump(exclude={"frame", "checkpoint_seconds"}))
+        prepared = self._prepared(self.survey)
+        self._makers = {
+            name: MapMaker.for_stream(pick(prepared), settings, team)
+            for name, pick in self._selections.items()
+        }
+        if self._averager and sources.streams and config.average.join and sources.noise:
+            # The estimate was made on the joined circles, whose noise is lower by their turns.
+            turns = {
+                chunk.detector: np.mean(chunk.circles.turns)
+                for chunk in self._averager.stream.chunks
+                if chunk.circles
+            }
+            self.survey = self.survey.with_chunks(
+                lambda c: replace(c, noise=c.noise and c.noise.scaled(turns.get(c.detector, 1) ** 0.5))
+            )
+
+    def _selection(self, name: str) -> Callable[[Stream], Stream]:
+        if name in get_args(Split):
+            return lambda stream: select_split(stream, cast(Split, name))
+        return lambda stream: select_detectors(stream, [self.config.split_detectors[name]])
+
+    @cached_property
+    def _sky(self) -> SkyModel:
+        settings, theory = self.config.simulation, self._sources.theory
+        # With no scan of its own to follow, the sky is best pixelised as the map is.
+        frame = (self._sources.streams and self.config.map.frame) or self.survey.frame
+        return SkyModel(
+            settings.sky, settings.seed, frame, theory and read_theory(theory), self._team.threads
+        )
+
+    def _prepared(self, stream: Stream) -> Stream:
+        if self._averager:
+            stream = self._averager.of(stream)
+            stream = joined_circles(stream) if self.config.average.join else stream
+        if self._estimate:
+            stream = self._estimate.apply(stream, tabulated=self.config.noise.model == "table")
+        return stream.in_frame(self.config.map.frame or stream.frame)
+
+    def stream(self, number: int, kind: str) -> Stream:
+        sky = None if kind == "noise" else self._sky.realise(number)
+        return observe(self.survey, sky, None if kind == "signal" else (self.config.simulation.seed, number))
+
+    def realise(self, number: int) -> Realisation:
+        """All ranks solve; the result is filled on rank 0."""
+        content = self.config.ensemble.content
+        streams = {
+            kind: self._prepared(self.stream(number, kind))
+            for kind in ("noise", "signal")
+            if content in (kind, "all")
+        }
+
+        def solve(name: str) -> dict[str, SkyMap]:
+            maps = {
+                kind: self._makers[name].solve(self._selections[name](stream).chunks).sky
+                for kind, stream in streams.items()
+            }
+            if len(maps) == 2:  # the map-maker is linear
+                total = maps["noise"].columns["values"] + maps["signal"].columns["values"]
+                maps["sum"] = replace(maps["noise"], columns=maps["noise"].columns | {"values": total})
+            return maps
+
+        solved = {name: solve(name) for name in self._makers}
+        spectra = {}
+        with self._team.together():
+            if self._team.rank == 0:
+                spectra = {kind: self._spectrum("all", sky) for kind, sky in solved["all"].items()}
+                fullest = list(spectra)[-1]
+                for name, (a, b) in self.config.differences.items():
+                    spectra[f"null_{name}"] = self._spectrum(
+                        name, half_difference(solved[a][fullest], solved[b][fullest])
+                    )
+        return Realisation(solved["all"], spectra)
+
+    def _spectrum(self, name: str, sky: SkyMap) -> Array:
+        return self._estimator(name, sky)(sky.values)
+
+    def _estimator(self, name: str, sky: SkyMap) -> Estimator:
+        if name not in self._estimators:
+            self._estimators[name] = estimator_for(self.config, sky, self._team.threads)
+        return self._estimators[name]
+
+    def expected(self, sky: SkyMap) -> Array:
+        """The band powers that a perfect map-maker would give on average, on the pixels of ``sky``."""
+        estimator, model = self._estimator("all", sky), self._sky
+        theory = np.zeros((6, estimator.reach + 1))
+        theory[: 4 if model.settings.polarised else 1] = up_to(model.theory, estimator.reach)[
+            : 4 if model.settings.polarised else 1
+        ]
+        fixed = np.zeros((3, 12 * sky.nside**2))
+        values = resampled(model.realise(None), sky.nside, sky.frame)
+        fixed[: len(values)] = values
+        expected = np.tensordot(estimator.windows, theory[: len(estimator.names)], 2) + estimator(fixed)
+        return expected * unit_factor("uK", self.survey.unit, self.survey) ** 2

@@ -1,0 +1,57 @@
+"""From an ensemble's band powers, of shape (realisations, spectra, bands), to corrections and probabilities."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from skyloom.arrays import Array
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The estimate is (measured - noise_bias - leakage) / transfer. ``covariance`` is that of one estimate."""
+
+    noise_bias: Array
+    leakage: Array
+    transfer: Array
+    covariance: Array
+
+    def debias(self, measured: Array) -> Array:
+        return (measured - self.noise_bias - self.leakage) / self.transfer
+
+    @property
+    def errors(self) -> Array:
+        return np.sqrt(np.einsum("xbxb->xb", self.covariance))
+
+
+def calibrate(spectra: Mapping[str, Array], expected: Array | None) -> Calibration:
+    """``expected`` is what a perfect map-maker would give for the signal. A kind that is absent corrects nothing."""
+    fullest = next(spectra[kind] for kind in ("sum", "noise", "signal") if kind in spectra)
+    count, *shape = fullest.shape
+    noise_bias = spectra["noise"].mean(axis=0) if "noise" in spectra else np.zeros(shape)
+    transfer, leakage = np.ones(shape), np.zeros(shape)
+    if expected is not None:
+        signal = spectra["signal"].mean(axis=0)
+        # A ratio is stable only for TT and EE. The other spectra borrow from those two, and the rest is subtracted.
+        ratios = np.divide(signal, expected, out=np.ones(shape), where=(expected > 0) & (signal > 0))
+        t, e = ratios[0], ratios[min(1, len(ratios) - 1)]
+        transfer = np.array([t, e, e, np.sqrt(t * e), np.sqrt(t * e), e])[: len(ratios)]
+        leakage = signal - transfer * expected
+    estimates = (fullest / transfer).reshape(count, -1)
+    # The corrections are means of ``count`` realisations, so they add their own error.
+    covariance = np.cov(estimates, rowvar=False) * (1 + 1 / count)
+    return Calibration(noise_bias, leakage, transfer, covariance.reshape(*shape, *shape))
+
+
+def null_test(measured: Array, simulated: Array) -> tuple[Array, Array]:
+    """Each spectrum's chi-square, and the probability of a larger one.
+
+    Data and realisations are pooled and ranked, which needs neither Gaussian bands nor an inverse covariance.
+    """
+    pool = np.concatenate([measured[None], simulated])
+    deviations = pool - pool.mean(axis=0)
+    chi_square = (deviations**2 / np.maximum(deviations.var(axis=0, ddof=1), np.finfo(float).tiny)).sum(
+        axis=2
+    )
+    return chi_square[0], (chi_square >= chi_square[0]).mean(axis=0)

@@ -1,0 +1,144 @@
+"""Join the batches, and apply them to the data's maps."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from skyloom.arrays import Array
+from skyloom.config.schema import Config
+from skyloom.ensembles.experiment import estimator_for
+from skyloom.ensembles.moments import Moments
+from skyloom.ensembles.statistics import calibrate, null_test
+from skyloom.errors import Refusal
+from skyloom.files import attribute, create_hdf5, open_hdf5
+from skyloom.maps.reader import read_map
+from skyloom.maps.skymap import SkyMap
+from skyloom.maps.writer import write_map
+from skyloom.spectra.estimator import Spectrum
+from skyloom.spectra.files import write_spectrum
+from skyloom.tables import write_table
+
+
+@dataclass
+class Ensemble:
+    numbers: list[int] = field(default_factory=list)
+    spectra: dict[str, Array] = field(default_factory=dict)
+    moments: dict[str, Moments] = field(default_factory=dict)
+    expected: Array | None = None
+
+
+def read_batches(paths: Sequence[Path], sky: SkyMap) -> Ensemble:
+    ensemble, pixels = Ensemble(), np.sort(sky.pixels[sky.solved])
+    parts: dict[str, list[Array]] = {}
+    for path in paths:
+        with open_hdf5(path, "batch") as file:
+            if attribute(file, "unit") != sky.unit or not np.array_equal(file["pixels"][:], pixels):
+                raise Refusal(
+                    f"{path}: its 'pixels' or 'unit' differ from those of {sky.source}; use one config for both"
+                )
+            numbers = file["realisations"][:].tolist()
+            if repeated := set(numbers) & set(ensemble.numbers):
+                raise Refusal(f"{path}: 'realisations' repeats number {min(repeated)}; give each once")
+            ensemble.numbers += numbers
+            for name, bands in file["spectra"].items():
+                parts.setdefault(name, []).append(bands[:])
+            for kind, mean in file["mean"].items():
+                ensemble.moments[kind] = Moments(
+                    len(numbers), mean[:], file["squares"][kind][()]
+                ) + ensemble.moments.get(kind)
+            ensemble.expected = file["expected"][:] if "expected" in file else None
+    if len(ensemble.numbers) < 3 or any(
+        len(part) != len(paths) or len({a.shape[1:] for a in part}) > 1 for part in parts.values()
+    ):
+        raise Refusal(
+            f"{paths[0]}: 'realisations' are fewer than 3, or made with different settings; give more, from one config"
+        )
+    ensemble.spectra = {name: np.concatenate(part) for name, part in parts.items()}
+    return ensemble
+
+
+def summarise(
+    config: Config,
+    batches: Sequence[Path],
+    map_path: Path,
+    differences: Sequence[Path],
+    output: Path,
+    threads: int | None,
+) -> dict[str, Any]:
+    if len(differences) != len(config.differences):
+        raise Refusal(
+            f"{map_path}: 'splits' asks for {len(config.differences)} difference maps; pass each with --difference"
+        )
+    sky = read_map(map_path)
+    ensemble = read_batches(batches, sky)
+
+    def measure(data: SkyMap, name: str) -> tuple[Any, Array]:
+        estimator = estimator_for(config, data, threads)
+        bands = estimator(data.values)
+        if name not in ensemble.spectra or bands.shape != ensemble.spectra[name].shape[1:]:
+            raise Refusal(
+                f"{batches[0]}: was made with other 'spectrum' or 'splits' settings; use one config for both"
+            )
+        return estimator, bands
+
+    estimator, measured = measure(sky, next(iter(ensemble.moments)))
+    names, calibration = estimator.names, calibrate(ensemble.spectra, ensemble.expected)
+    nulls: dict[str, list[Any]] = {
+        "difference": [],
+        "spectrum": [],
+        "chi_square": [],
+        "bands": [],
+        "probability": [],
+    }
+    for name, path in zip(config.differences, differences, strict=True):
+        _, bands = measure(read_map(path), f"null_{name}")
+        for spectrum, chi_square, probability in zip(
+            names, *null_test(bands, ensemble.spectra[f"null_{name}"]), strict=True
+        ):
+            for column, value in zip(
+                nulls.values(), (name, spectrum, chi_square, bands.shape[1], probability), strict=True
+            ):
+                column.append(value)
+    write_table(output.with_name("null_tests.ecsv"), "null-tests", nulls)
+    _write_moments(output.parent, sky, ensemble)
+    with create_hdf5(output.with_name("covariance.h5"), "covariance") as file:
+        file.attrs["spectra"] = list(names)
+        file.update(covariance=calibration.covariance, realisations=ensemble.numbers)
+    parts = {
+        "": calibration.debias(measured),
+        "_error": calibration.errors,
+        "_noise_bias": calibration.noise_bias,
+    }
+    parts |= {"_leakage": calibration.leakage} | (
+        {} if ensemble.expected is None else {"_input": ensemble.expected}
+    )
+    power = {name + suffix: rows[i] for suffix, rows in parts.items() for i, name in enumerate(names)}
+    result = Spectrum(
+        ell_min=estimator.ell_min,
+        ell_max=estimator.ell_max,
+        power=power,
+        unit=sky.unit,
+        windows=estimator.windows,
+    )
+    write_spectrum(
+        output,
+        result,
+        {f"{name}_transfer": row for name, row in zip(names, calibration.transfer, strict=True)},
+    )
+    return {"realisations": len(ensemble.numbers), "seed": config.simulation.seed}
+
+
+def _write_moments(folder: Path, sky: SkyMap, ensemble: Ensemble) -> None:
+    pixels = np.sort(sky.pixels[sky.solved])
+    for kind, moments in ensemble.moments.items():
+        for name, values, unit in (
+            ("mean", moments.mean, sky.unit),
+            ("variance", moments.squares / (moments.count - 1), f"{sky.unit}^2"),
+        ):
+            image = replace(
+                sky, pixels=pixels, solved=np.ones(len(pixels), bool), columns={"values": values}, unit=unit
+            )
+            write_map(folder / f"{kind}_{name}.fits", image, {"realisations": moments.count})

@@ -1,0 +1,105 @@
+"""Files that appear whole or not at all, versioned HDF5, and text as editors save it."""
+
+import codecs
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from skyloom.errors import Refusal, reading
+from skyloom.parallel import Team
+
+FORMAT_VERSION = 1
+
+
+@contextmanager
+def atomic(path: Path, team: Team | None = None) -> Iterator[Path]:
+    """Yield a scratch name that becomes ``path`` on success. With a team, all its ranks take part."""
+    ranks = team or Team(threads=1)
+    # A fixed name, so that a rerun overwrites what a killed job left.
+    scratch = path.with_name(f".partial.{path.name}")
+
+    def publish() -> None:
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())
+        scratch.replace(path)
+
+    try:
+        ranks.on_root(lambda: path.parent.mkdir(parents=True, exist_ok=True))
+        yield scratch
+        ranks.on_root(publish)
+    except OSError as error:
+        reason = os.strerror(error.errno) if error.errno else str(error)
+        raise Refusal(
+            f"{path}: cannot be written ({reason}); free some space or choose another place"
+        ) from error
+    finally:
+        if ranks.rank == 0 and os.access(scratch, os.F_OK):
+            scratch.unlink()
+
+
+def stamp(file: h5py.File, kind: str) -> None:
+    file.attrs.update(format=f"skyloom-{kind}", version=FORMAT_VERSION)
+
+
+@contextmanager
+def create_hdf5(path: Path, kind: str) -> Iterator[h5py.File]:
+    """Write a small versioned file. It is built in memory: HDF5 itself crashes on a full disk."""
+    with h5py.File(f"{path}.memory", "w", driver="core", backing_store=False, track_order=True) as file:
+        stamp(file, kind)
+        yield file
+        file.flush()
+        image = file.id.get_file_image()
+    with atomic(path) as scratch:
+        scratch.write_bytes(image)
+
+
+@contextmanager
+def open_hdf5(path: Path, kind: str) -> Iterator[h5py.File]:
+    with reading(path, f"a skyloom-{kind} HDF5 file"), h5py.File(path, "r", locking=False) as file:
+        found = attribute(file, "format", None)
+        if found != f"skyloom-{kind}":
+            mend = (
+                "set it, or convert the file with `skyloom import`" if kind == "tod" else "give such a file"
+            )
+            raise Refusal(f"{path}: attribute 'format' is {found!r}, not 'skyloom-{kind}'; {mend}")
+        check_version(path, attribute(file, "version"))
+        yield file
+
+
+def check_version(path: Path, version: Any) -> None:
+    if float(version) > FORMAT_VERSION:
+        raise Refusal(f"{path}: format 'version' is {version}, newer than {FORMAT_VERSION}; upgrade skyloom")
+
+
+def attribute(node: h5py.HLObject, name: str, default: Any = ...) -> Any:
+    """An HDF5 attribute as a plain Python value, whichever way it was stored."""
+    value = node.attrs.get(name, default)
+    if value is ...:
+        raise Refusal(f"{node.file.filename}: {node.name} has no attribute {name!r}; add it")
+    if isinstance(value, np.ndarray | np.generic) and value.size == 1:
+        value = value.item()
+    value = value.decode() if isinstance(value, bytes) else value
+    return value.strip() if isinstance(value, str) else value
+
+
+def read_text(path: Path, what: str) -> str:
+    """Decode by the byte-order mark, else as UTF-8, else as Windows-1252; line ends become newlines."""
+    with reading(path, what):
+        raw = path.read_bytes()
+        if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+            text = raw.decode("utf-32")
+        elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+            text = raw.decode("utf-16")
+        elif b"\0" in raw[:2]:
+            text = raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
+        else:
+            try:
+                text = raw.decode("utf-8-sig")
+            except UnicodeDecodeError:
+                text = raw.decode("cp1252")
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").lstrip("\ufeff").rstrip("\x1a")

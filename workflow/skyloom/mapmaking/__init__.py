@@ -1,0 +1,1 @@
+"""The generalised least-squares map-maker."""

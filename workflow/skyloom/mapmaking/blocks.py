@@ -1,0 +1,107 @@
+"""Algebra of the per-pixel blocks: 1x1, or symmetric 3x3 stored as II, IQ, IU, QQ, QU, UU."""
+
+import numpy as np
+
+from skyloom.arrays import Array
+from skyloom.compiled import kernel
+
+_LOST_PIVOT = 1e-12
+
+
+class BlockSolver:
+    """Solves each block by L D L^T.
+
+    A singular block is solved in the directions that it does measure. Its pixel thus still absorbs
+    its own signal, which would otherwise leak along the scan into other pixels.
+    """
+
+    def __init__(self, blocks: Array) -> None:
+        if blocks.shape[1] == 1:
+            self._factors = np.divide(1, blocks, out=np.zeros(blocks.shape), where=blocks > 0)
+        else:
+            self._factors = _factorise(blocks)
+
+    def solve(self, values: Array, out: Array, scale: float = 1.0) -> None:
+        """Both arrays are flat, with the Stokes parameters of each pixel side by side."""
+        _solve(self._factors, values, out, scale)
+
+    def inverse(self, pixels: Array) -> Array:
+        """The inverse blocks of some pixels, of shape (entries, pixels)."""
+        if self._factors.shape[1] == 1:
+            return self._factors[pixels].T
+        d0, d1, d2, l10, l20, l21 = self._factors[pixels].T
+        m20 = l10 * l21 - l20
+        return np.array(
+            [
+                d0 + d1 * l10**2 + d2 * m20**2,
+                -d1 * l10 - d2 * m20 * l21,
+                d2 * m20,
+                d1 + d2 * l21**2,
+                -d2 * l21,
+                d2,
+            ]
+        )
+
+
+@kernel
+def _factorise(blocks: Array) -> Array:
+    """Three inverse pivots, then the three entries of L."""
+    factors = np.zeros((len(blocks), 6))
+    for p in range(len(blocks)):
+        ii, iq, iu, qq, qu, uu = blocks[p]
+        if ii > 0:
+            l10, l20 = iq / ii, iu / ii
+            pivot = qq - l10 * iq
+            d1 = 1 / pivot if pivot > _LOST_PIVOT * ii else 0.0
+            l21 = (qu - l20 * iq) * d1
+            pivot = uu - l20 * iu - l21 * (qu - l20 * iq)
+            d2 = 1 / pivot if pivot > _LOST_PIVOT * ii * (1 + l21 * l21) else 0.0
+            factors[p] = 1 / ii, d1, d2, l10, l20, l21
+    return factors
+
+
+@kernel
+def _solve(factors: Array, values: Array, out: Array, scale: float) -> None:
+    if factors.shape[1] == 1:
+        for p in range(len(factors)):
+            out[p] = scale * factors[p, 0] * values[p]
+        return
+    for p in range(len(factors)):
+        l10, l20, l21 = factors[p, 3], factors[p, 4], factors[p, 5]
+        i = scale * values[3 * p]
+        q = scale * values[3 * p + 1] - l10 * i
+        u = (scale * values[3 * p + 2] - l20 * i - l21 * q) * factors[p, 2]
+        q = q * factors[p, 1] - l21 * u
+        out[3 * p], out[3 * p + 1], out[3 * p + 2] = i * factors[p, 0] - l10 * q - l20 * u, q, u
+
+
+@kernel
+def add_block_product(blocks: Array, x: Array, out: Array) -> None:
+    """out += blocks x, on flat arrays."""
+    for p in range(len(blocks)):
+        if blocks.shape[1] == 1:
+            out[p] += blocks[p, 0] * x[p]
+        else:
+            i, q, u = x[3 * p], x[3 * p + 1], x[3 * p + 2]
+            out[3 * p] += blocks[p, 0] * i + blocks[p, 1] * q + blocks[p, 2] * u
+            out[3 * p + 1] += blocks[p, 1] * i + blocks[p, 3] * q + blocks[p, 4] * u
+            out[3 * p + 2] += blocks[p, 2] * i + blocks[p, 4] * q + blocks[p, 5] * u
+
+
+@kernel
+def reciprocal_condition(blocks: Array) -> Array:
+    """Smallest over largest eigenvalue, by the trigonometric solution of the cubic; zero if unobserved."""
+    rcond = np.zeros(len(blocks))
+    for p in range(len(blocks)):
+        if blocks[p, 0] <= 0 or blocks.shape[1] == 1:
+            rcond[p] = blocks[p, 0] > 0
+            continue
+        ii, iq, iu, qq, qu, uu = blocks[p]
+        mean = (ii + qq + uu) / 3
+        a, b, c = ii - mean, qq - mean, uu - mean
+        spread = np.sqrt((a * a + b * b + c * c + 2 * (iq * iq + iu * iu + qu * qu)) / 6)
+        determinant = a * (b * c - qu * qu) - iq * (iq * c - qu * iu) + iu * (iq * qu - b * iu)
+        angle = np.arccos(min(1.0, max(-1.0, determinant / (2 * spread**3)))) / 3
+        smallest = mean + 2 * spread * np.cos(angle + 2 * np.pi / 3)
+        rcond[p] = max(0.0, smallest / (mean + 2 * spread * np.cos(angle)))
+    return rcond

@@ -1,0 +1,98 @@
+"""Preconditioned conjugate gradient, in the flexible form that allows an inexact preconditioner."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from skyloom.arrays import Array
+from skyloom.compiled import kernel
+from skyloom.mapmaking.unknowns import Unknowns
+
+Operator = Callable[[Array], Array]
+
+_SINGLE_PRECISION_REACH = 3e-7  # how far the updated residual can be trusted to fall
+
+
+@dataclass
+class Progress:
+    """All that the next step needs. ``residuals[k]`` is |r| / |b| after k steps (the paper's Eq. 14)."""
+
+    x: Array
+    r: Array
+    residuals: list[float] = field(default_factory=list)
+    direction: Array | None = None
+    applied: Array | None = None  # Sigma times the direction
+    converged: bool = False
+
+    @property
+    def iterations(self) -> int:
+        return len(self.residuals) - 1
+
+
+def conjugate_gradient(
+    apply: Operator,
+    b: Array,
+    precondition: Operator,
+    unknowns: Unknowns,
+    *,
+    tolerance: float,
+    max_iterations: int,
+    norm: str = "l2",
+    apply_quickly: Operator | None = None,
+    verify: bool = True,
+    start: Progress | None = None,
+    observe: Callable[[Progress], None] = lambda _: None,
+) -> Progress:
+    """Solve ``apply(x) = b``.
+
+    Steps may use the less precise ``apply_quickly``. With ``verify``, convergence is declared only on
+    the true residual ``b - apply(x)``; if that falls short, the steps go on from it.
+    """
+    scale = unknowns.norm(b, norm) or 1.0
+    state = start or Progress(unknowns.zeros(), b.copy())
+    state.residuals = state.residuals or [unknowns.norm(state.r, norm) / scale]
+    while True:
+        goal = max(tolerance, _SINGLE_PRECISION_REACH * state.residuals[-1]) if apply_quickly else tolerance
+        stalled = False
+        while state.residuals[-1] > goal and state.iterations < max_iterations:
+            if stalled := not _step(state, apply_quickly or apply, precondition, unknowns):
+                break
+            state.residuals.append(unknowns.norm(state.r, norm) / scale)
+            observe(state)
+        if verify and state.iterations:
+            updated = state.residuals[-1]
+            state.r = b - apply(state.x)
+            state.residuals[-1] = unknowns.norm(state.r, norm) / scale
+            if state.residuals[-1] > 2 * updated:
+                state.direction = None
+        state.converged = state.residuals[-1] <= tolerance
+        hopeless = not np.isfinite(state.residuals[-1]) or (stalled and not apply_quickly)
+        if state.converged or hopeless or state.iterations >= max_iterations:
+            return state
+        if stalled or state.residuals[-1] > 30 * goal:
+            apply_quickly = None
+
+
+def _step(state: Progress, apply: Operator, precondition: Operator, unknowns: Unknowns) -> bool:
+    """One step, or False if rounding has left no direction of descent."""
+    direction = precondition(state.r)
+    if state.direction is not None and state.applied is not None:
+        overlap = unknowns.dot(direction, state.applied) / unknowns.dot(state.direction, state.applied)
+        _add_scaled(direction, -overlap, state.direction)
+    applied = apply(direction)
+    curvature = unknowns.dot(direction, applied)
+    if not curvature > 0:
+        state.direction = None
+        return False
+    length = unknowns.dot(direction, state.r) / curvature
+    _add_scaled(state.x, length, direction)
+    _add_scaled(state.r, -length, applied)
+    state.direction, state.applied = direction, applied
+    return True
+
+
+@kernel
+def _add_scaled(y: Array, factor: float, x: Array) -> None:
+    for i in range(y.size):
+        y[i] += factor * x[i]

@@ -1,0 +1,80 @@
+"""Planned FFTW transforms for the convolution N^-1 d = F^+ Xi^-1 F d."""
+
+import contextlib
+import hashlib
+import os
+import platform
+import threading
+from pathlib import Path
+
+import numpy as np
+import pyfftw
+
+from skyloom.mapmaking import kernels
+from skyloom.mapmaking.filter import NoiseFilter
+
+_LONGEST_TUNED = 1 << 17  # tuning longer transforms takes more time than it saves
+_planning = threading.Lock()
+_per_thread = threading.local()
+
+
+class Convolver:
+    """One thread's buffer of ``rows``, and the plans that filter it in place."""
+
+    def __init__(self, count: int, length: int, dtype: type, tuned: bool) -> None:
+        self.dtype = dtype
+        self.rows = pyfftw.empty_aligned((count, length), dtype)
+        modes = pyfftw.empty_aligned((count, length // 2 + 1), np.result_type(dtype, np.complex64))
+        self._modes = modes.view(dtype)
+
+        def plan(*flags: str) -> None:
+            flags += ("FFTW_DESTROY_INPUT",)
+            self.forward = pyfftw.FFTW(self.rows, modes, flags=flags)
+            self.backward = pyfftw.FFTW(modes, self.rows, direction="FFTW_BACKWARD", flags=flags)
+
+        with _planning:
+            if not tuned or length > _LONGEST_TUNED:
+                plan("FFTW_ESTIMATE")
+                return
+            _load_wisdom()
+            try:
+                plan("FFTW_MEASURE", "FFTW_WISDOM_ONLY")
+            except RuntimeError:
+                plan("FFTW_MEASURE")
+                _save_wisdom()
+
+    def convolve(self, noise_filter: NoiseFilter) -> None:
+        self.forward.execute()
+        kernels.multiply_rows(self._modes, noise_filter.multipliers[self.dtype])
+        self.backward.execute()
+
+
+def convolver(count: int, length: int, dtype: type, tuned: bool) -> Convolver:
+    cache = vars(_per_thread).setdefault("convolvers", {})
+    key = count, length, dtype, tuned
+    if key not in cache:
+        cache[key] = Convolver(*key)
+    return cache[key]
+
+
+def _wisdom_path() -> Path:
+    # Plans suit one kind of processor, and a cluster's nodes share a home folder.
+    features = [name for name, has in np._core._multiarray_umath.__cpu_features__.items() if has]  # type: ignore[attr-defined]
+    kind = hashlib.sha256(repr((platform.machine(), features, pyfftw.__version__)).encode()).hexdigest()[:12]
+    return (
+        Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "skyloom" / f"fftw-{kind}.wisdom"
+    )
+
+
+def _load_wisdom() -> None:
+    with contextlib.suppress(OSError, IndexError, RuntimeError):  # without the cache we only plan again
+        pyfftw.import_wisdom(tuple(_wisdom_path().read_bytes().split(b"\0")))
+
+
+def _save_wisdom() -> None:
+    with contextlib.suppress(OSError, RuntimeError):
+        path = _wisdom_path()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        scratch = path.with_suffix(f".{platform.node()}.{os.getpid()}")
+        scratch.write_bytes(b"\0".join(pyfftw.export_wisdom()))
+        scratch.replace(path)

@@ -1,0 +1,94 @@
+"""The noise filter: one row of N^-1, in units of the white-noise weight."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from skyloom.arrays import Array, next_power_of_two
+from skyloom.frames import to_vectors
+from skyloom.noise.model import NoiseModel
+from skyloom.streams.model import Chunk
+
+SHORTEST_DEFAULT, LONGEST_DEFAULT = 1 << 12, 1 << 17
+_TURNS_COVERED = 2
+_KNEE_PERIODS_COVERED = 12
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseFilter:
+    """``response`` on the real-FFT grid of ``fft_length`` samples; taps reach ``half`` to each side.
+
+    ``half`` is zero for a closed circle, which the taps go all the way round.
+    """
+
+    response: Array
+    fft_length: int
+    half: int
+
+    @cached_property
+    def taps(self) -> Array:
+        """From lag zero up; the filter is symmetric."""
+        return np.fft.irfft(self.response, self.fft_length)[: self.half + 1 if self.half else None]
+
+    def at(self, cycles_per_sample: Array) -> Array:
+        return np.interp(cycles_per_sample, np.fft.rfftfreq(self.fft_length), self.response)
+
+    @cached_property
+    def multipliers(self) -> dict[type, Array]:
+        """For interleaved real and imaginary parts, with the inverse FFT's norm folded in."""
+        doubled = np.repeat(self.response / self.fft_length, 2)
+        return {np.float64: doubled, np.float32: doubled.astype(np.float32)}
+
+
+def noise_filter(model: NoiseModel, rate_hz: float, half: int, fft_length: int) -> NoiseFilter:
+    return _unit_filter(replace(model, net=1.0), rate_hz, half, fft_length)
+
+
+@lru_cache(maxsize=256)
+def _unit_filter(model: NoiseModel, rate_hz: float, half: int, fft_length: int) -> NoiseFilter:
+    if half:
+        response = _cut_response(model, rate_hz, half, fft_length)
+    else:
+        response = 1 / model.power(np.fft.rfftfreq(fft_length, 1 / rate_hz))
+    response[0] = 0  # the offset is unknown
+    return NoiseFilter(response, fft_length, half)
+
+
+def _cut_response(model: NoiseModel, rate_hz: float, half: int, fft_length: int) -> Array:
+    """Cut N^-1 at ``half`` lags and make it blind to a constant again, keeping it positive."""
+
+    def transform(taps: Array, length: int) -> Array:
+        return 2 * np.fft.rfft(taps, length).real - taps[0]
+
+    fine = max(16 * half, fft_length)
+    taps = np.fft.irfft(1 / model.power(np.fft.rfftfreq(fine, 1 / rate_hz)))[: half + 1]
+    # A running mean takes out what is left of the response to a constant. Unlike a change
+    # of the centre tap, it spares all but the lowest frequencies, even for white noise.
+    mean = 1 + np.cos(np.pi * np.arange(half + 1) / (half + 1))
+    mean /= 2 * mean.sum() - mean[0]
+    taps -= (2 * taps.sum() - taps[0]) * mean
+    # Very steep or ragged spectra can ripple below zero; lift those with a high-pass.
+    high_pass = np.eye(1, half + 1)[0] - mean
+    lift = np.max(-transform(taps, fine)[1:] / transform(high_pass, fine)[1:])
+    return transform(taps + 2 * max(lift, 0.0) * high_pass, fft_length)
+
+
+def default_filter_length(chunk: Chunk, model: NoiseModel | None, turn_samples: float) -> int:
+    """A power of two that spans two turns of the scan and a dozen periods of the knee."""
+    wanted = _TURNS_COVERED * turn_samples
+    if model is not None:
+        wanted = max(wanted, _KNEE_PERIODS_COVERED * chunk.sample_rate_hz / max(model.knee_hz, 1e-12))
+    return int(np.clip(next_power_of_two(min(wanted, LONGEST_DEFAULT)), SHORTEST_DEFAULT, LONGEST_DEFAULT))
+
+
+def samples_per_great_circle(chunk: Chunk) -> float:
+    """How long the scan takes to cover 360 degrees, from a few hundred samples; zero if unknown."""
+    start = len(chunk) // 2
+    stop = min(start + 512, len(chunk))
+    bad = chunk.bad(start, stop)
+    sight, _ = to_vectors(chunk.angles(start, stop, bad, False))
+    steps_rad = np.linalg.norm(np.diff(sight), axis=0)
+    if bad is not None:
+        steps_rad = steps_rad[~(bad[1:] | bad[:-1])]
+    return 2 * np.pi / steps_rad.mean() if steps_rad.any() else 0.0

@@ -1,0 +1,156 @@
+"""The pointing matrix P of d = P m + n, for this rank's tiles."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from skyloom.arrays import Array
+from skyloom.mapmaking import kernels
+from skyloom.mapmaking.templates import TemplateColumns, Templates
+from skyloom.mapmaking.tiling import Tile
+from skyloom.mapmaking.unknowns import Unknowns
+from skyloom.maps.pixels import nested_pixels
+from skyloom.parallel import Team, split_evenly
+
+_SUBMAP_SHIFT = 8
+_INTENSITY_ONLY = np.zeros((0, 2), np.float32)
+
+
+class TilePointing(NamedTuple):
+    """The rows of P for a tile and its overlaps."""
+
+    index: Array
+    response: Array
+    templates: TemplateColumns | None
+
+    def unroll(self, rows: Array, x: Array, first: int, step: int) -> None:
+        kernels.unroll(rows, x, self.index, self.response, first, step)
+        if self.templates:
+            self.templates.unroll(rows, x, first, step)
+
+    def project(self, out: Array, rows: Array, scales: Array, first: int, step: int, half: int) -> None:
+        kernels.project(out, rows, scales, self.index, self.response, first, step, half)
+        if self.templates:
+            self.templates.project(out, rows, scales, first, step, half)
+
+    def samples(self, x: Array) -> Array:
+        """P x as one stretch."""
+        rows = np.empty((1, len(self.index)))
+        self.unroll(rows, x, 0, 0)
+        return rows[0]
+
+
+class Pointing:
+    """Each flagged sample points at an unknown of its own, which equals deleting its row.
+
+    Tiles are kept in memory up to ``cache_bytes``; the others are read again in every pass.
+    """
+
+    def __init__(
+        self,
+        team: Team,
+        tiles: Sequence[Tile],
+        nside: int,
+        stokes: int,
+        templates: Templates,
+        cache_bytes: float,
+    ) -> None:
+        self.team, self.tiles, self.nside, self.stokes, self.templates = team, tiles, nside, stokes, templates
+        self._shares = split_evenly(tiles, [tile.rows * tile.fft_length for tile in tiles], team.threads)
+        self._shift = min(_SUBMAP_SHIFT, 2 * (nside.bit_length() - 1))
+        kept = _tiles_that_fit(tiles, bytes_per_sample(stokes, templates), cache_bytes)
+        self.streamed_samples = sum(len(tile) for tile in tiles if tile not in kept)
+        seen = np.zeros(12 * nside**2 >> self._shift, bool)
+        loaded = {}
+
+        def survey(tile: Tile) -> Array:
+            pointing = self._read(tile)
+            kernels.mark_submaps(seen, pointing.index, self._shift)
+            if tile in kept:
+                loaded[tile] = pointing
+            return self._gap_keys(tile, pointing.index)[1]
+
+        with team.together():
+            gap_keys = np.concatenate([np.zeros(0, int), *team.map(survey, tiles, "reading pointing")])
+        self.unknowns = Unknowns(
+            team, np.flatnonzero(seen), self._shift, stokes, np.unique(gap_keys), len(templates.labels)
+        )
+        self._submap_starts = (np.cumsum(seen, dtype=np.int32) - 1) << self._shift
+        self._cache = dict(team.map(lambda tile: (tile, self._localised(tile, loaded[tile])), list(loaded)))
+
+    def of(self, tile: Tile) -> TilePointing:
+        return self._cache.get(tile) or self._localised(tile, self._read(tile))
+
+    def is_flagged(self, index: Array) -> Array:
+        return index >= self.unknowns.gaps.start
+
+    def accumulate(self, add: Callable[[Tile, Array], None], shape: int | tuple[int, ...]) -> Array:
+        """Sum what ``add(tile, out)`` gives over this rank's tiles, each thread into an array of its own."""
+
+        def run(tiles: Sequence[Tile]) -> Array:
+            out = np.zeros(shape)
+            for tile in tiles:
+                add(tile, out)
+            return out
+
+        with self.team.together():
+            total, *others = self.team.map(run, self._shares)
+        for other in others:
+            total += other
+        return total
+
+    def _read(self, tile: Tile) -> TilePointing:
+        """With sky pixel numbers in ``index``, and -1 where flagged."""
+        chunk, (start, stop) = tile.chunk, tile.span
+        bad = chunk.bad(start, stop)
+        angles = chunk.angles(start, stop, bad, self.stokes == 3)
+        pixels = nested_pixels(self.nside, angles)
+        if bad is not None:
+            pixels[bad] = -1
+        response = _INTENSITY_ONLY
+        if angles.psi is not None:
+            response = polarisation_response(angles.psi, chunk.pol_efficiency)
+            if bad is not None:
+                response[bad] = 0
+            response = tile.mirrored(response)
+        return TilePointing(tile.mirrored(pixels), response, self.templates.columns(tile, bad))
+
+    @staticmethod
+    def _gap_keys(tile: Tile, pixels: Array) -> tuple[Array, Array]:
+        places = np.flatnonzero(pixels < 0)
+        if not places.size:
+            return places, places
+        return places, (tile.chunk_index << 36) + tile.mirrored(np.arange(*tile.span))[places]
+
+    def _localised(self, tile: Tile, pointing: TilePointing) -> TilePointing:
+        index, unknowns = pointing.index, self.unknowns
+        places, keys = self._gap_keys(tile, index)
+        kernels.localise(index, self._submap_starts, self._shift, self.stokes)
+        index[places] = unknowns.gaps.start + np.searchsorted(unknowns.gap_keys, keys)
+        if pointing.templates:
+            pointing.templates.slots[:] += unknowns.templates.start
+        # Unsigned, so that the kernels need not test for negative indices.
+        return pointing._replace(index=index.view(np.uint32))
+
+
+def polarisation_response(psi: Array, efficiency: float) -> Array:
+    """efficiency * (cos 2psi, sin 2psi) in single precision, good to 2e-7 however large psi is."""
+    twice = (2 * (psi - np.pi * np.rint(psi / np.pi))).astype(np.float32)
+    return np.stack([np.cos(twice), np.sin(twice)], axis=1) * np.float32(efficiency)
+
+
+def bytes_per_sample(stokes: int, templates: Templates) -> int:
+    return 4 * stokes + 12 * templates.per_sample
+
+
+def _tiles_that_fit(tiles: Sequence[Tile], sample_bytes: int, budget_bytes: float) -> set[Tile]:
+    """Spread evenly, so that every thread streams an equal share."""
+    sizes = np.array([(len(tile) + 2 * tile.half) * sample_bytes for tile in tiles])
+    allowances = np.cumsum(sizes) * min(1.0, budget_bytes / max(1, sizes.sum()))
+    kept, used = set(), 0
+    for tile, size, allowance in zip(tiles, sizes, allowances, strict=True):
+        if used + size <= allowance:
+            kept.add(tile)
+            used += size
+    return kept

@@ -1,0 +1,61 @@
+"""The reduced problem for any scan: large cells, and bins of consecutive samples.
+
+The slow modes are long thin stripes, so the cells have to be too many for a direct solve.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from skyloom.arrays import Array, next_power_of_two
+from skyloom.mapmaking.equations import NormalEquations
+from skyloom.mapmaking.preconditioners.diagonal import Diagonal
+from skyloom.mapmaking.preconditioners.reduced import Binning
+from skyloom.mapmaking.preconditioners.two_level import TwoLevel
+from skyloom.mapmaking.tiling import Tile
+
+_SAMPLES_PER_CELL = 4
+_WHITE_ENOUGH = 0.6
+_INNER_TOLERANCE = 0.2
+_SLOW_RESPONSE = 0.3
+
+
+def worth_a_coarse_level(equations: NormalEquations) -> bool:
+    """Whether the filter suppresses the slowest modes that it resolves; if not, few steps are needed anyway."""
+
+    def slowest(tile: Tile) -> float:
+        return float(equations.filters[tile].at(np.array(1 / (tile.half or tile.fft_length))))
+
+    return equations.is_large and equations.mean_response(slowest) < _SLOW_RESPONSE
+
+
+def coarse(equations: NormalEquations, diagonal: Diagonal) -> TwoLevel:
+    def binning(tile: Tile) -> Binning:
+        noise_filter = equations.filters[tile]
+        rows = 1 if tile.half else tile.rows
+        span = len(tile) // rows
+        # Bins need resolve only the frequencies at which the noise is far from white.
+        cycles_per_sample = (
+            np.argmax(noise_filter.response >= _WHITE_ENOUGH * noise_filter.response[-1]) / tile.fft_length
+        )
+        width = min(span, max(2, next_power_of_two(span * np.clip(2 * cycles_per_sample, 1 / 128, 1 / 8))))
+        return Binning(np.arange(rows + 1) * span, _equal_bins(rows, span, width), width, span)
+
+    levels = int(np.clip(np.ceil(np.log2(_SAMPLES_PER_CELL / _samples_per_pixel_crossing(equations))), 0, 4))
+    return TwoLevel(equations, diagonal, levels, binning, _INNER_TOLERANCE)
+
+
+@lru_cache(maxsize=4)
+def _equal_bins(rows: int, span: int, width: int) -> Array:
+    return np.tile(np.arange(span) * width // span, rows).astype(np.int32)
+
+
+def _samples_per_pixel_crossing(equations: NormalEquations) -> float:
+    pointing = equations.pointing
+    sums = np.zeros(2)
+    for tile in pointing.tiles[:: max(1, len(pointing.tiles) // 8)]:
+        index = pointing.of(tile).index
+        index = index[~pointing.is_flagged(index)]
+        sums += len(index), np.count_nonzero(np.diff(index)) + 1
+    samples, crossings = pointing.team.sum(sums)
+    return max(1.0, samples / crossings)

@@ -1,0 +1,22 @@
+"""The paper's preconditioner, the hits, with blocks for I, Q, U, for gaps and for templates."""
+
+from skyloom.arrays import Array
+from skyloom.mapmaking.blocks import BlockSolver
+from skyloom.mapmaking.equations import NormalEquations
+from skyloom.mapmaking.preconditioners.amplitudes import AmplitudeSolver
+from skyloom.mapmaking.preconditioners.gaps import GapSolver
+
+
+class Diagonal:
+    def __init__(self, equations: NormalEquations, blocks: BlockSolver) -> None:
+        self._unknowns, self._blocks = equations.unknowns, blocks
+        self.scale = 1 / equations.mean_response(lambda tile: equations.filters[tile].taps[0])
+        self._gaps = GapSolver(equations)
+        self.amplitudes = AmplitudeSolver(equations, blocks)
+
+    def __call__(self, r: Array) -> Array:
+        z = self._unknowns.zeros()
+        self._blocks.solve(r, z, self.scale)
+        self._gaps.solve(r, z)
+        z[self._unknowns.templates] = self.amplitudes.inverse @ r[self._unknowns.templates]
+        return z

@@ -1,0 +1,58 @@
+"""The reduced problem for repeated circles: the map's own pixels, and bins of period and spin phase."""
+
+import numpy as np
+
+from skyloom.circles.phase import phase_bins, samples_per_turn
+from skyloom.errors import Refusal
+from skyloom.mapmaking.equations import NormalEquations
+from skyloom.mapmaking.preconditioners.diagonal import Diagonal
+from skyloom.mapmaking.preconditioners.reduced import Binning, merge_samples
+from skyloom.mapmaking.preconditioners.two_level import TwoLevel
+from skyloom.mapmaking.tiling import Tile
+
+_FEWEST_TURNS = 15
+_LEAST_COMPRESSION = 8
+_MOST_BINS = 2048
+_INNER_TOLERANCE = 1e-2
+
+
+def _has_phases(equations: NormalEquations) -> bool:
+    chunks = (tile.chunk for tile in equations.pointing.tiles)
+    mine = all(
+        chunk.circles is None and chunk.phase is not None and chunk.period is not None for chunk in chunks
+    )
+    return all(equations.pointing.team.gather(mine))
+
+
+def worth_folding(equations: NormalEquations) -> bool:
+    """Whether periods hold enough turns, and turns enough of the same pixels; judged on a tile a rank."""
+    if not equations.is_large or not _has_phases(equations):
+        return False
+    pointing, sums = equations.pointing, np.zeros(3)
+    with pointing.team.together():
+        for tile in pointing.tiles[len(pointing.tiles) // 2 :][:1]:
+            index, response, _ = pointing.of(tile)
+            cells = np.where(pointing.is_flagged(index), 0, index)[tile.core]
+            rows = merge_samples(_by_phase(tile), cells, response[tile.core], equations.weights[tile])
+            sums += len(tile), rows.counts.size, len(rows.bins)
+    samples, bins, entries = pointing.team.sum(sums)
+    return samples >= max(_FEWEST_TURNS * bins, _LEAST_COMPRESSION * entries)
+
+
+def folded(equations: NormalEquations, diagonal: Diagonal) -> TwoLevel:
+    if not _has_phases(equations):
+        raise Refusal("'preconditioner' folded needs un-averaged data with 'period' and 'phase'; use auto")
+    return TwoLevel(equations, diagonal, 0, _by_phase, _INNER_TOLERANCE)
+
+
+def _by_phase(tile: Tile) -> Binning:
+    bad = tile.chunk.bad(tile.start, tile.stop)
+    phase, period = (tile.chunk.values(name, tile.start, tile.stop, bad) for name in ("phase", "period"))
+    turn = max(2, round(samples_per_turn(phase[:8192], None if bad is None else bad[:8192]) or 2))
+    if bad is not None and not bad.all():
+        good, samples = np.flatnonzero(~bad), np.arange(len(bad))
+        before = good[np.maximum(np.searchsorted(good, samples, "right") - 1, 0)]
+        phase, period = phase[before] + (samples - before) * (2 * np.pi / turn), period[before]
+    edges = np.concatenate([[0], np.flatnonzero(period[1:] != period[:-1]) + 1, [len(tile)]])
+    width = min(turn, _MOST_BINS)
+    return Binning(edges, phase_bins(phase, width), width, turn)

@@ -1,0 +1,137 @@
+"""Add to the diagonal preconditioner a loose solve of a reduced problem.
+
+With Z spreading each cell over its pixels and D the diagonal preconditioner's matrix,
+M = D^-1 + Z (Sigma_c^-1 - (Z^T D Z)^-1) Z^T, where a few inner steps stand in for Sigma_c^-1.
+This only preconditions: the answer is that of the true pointing, however rough the reduction.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from skyloom.arrays import Array
+from skyloom.compiled import kernel
+from skyloom.mapmaking.blocks import BlockSolver
+from skyloom.mapmaking.cg import conjugate_gradient
+from skyloom.mapmaking.equations import NormalEquations
+from skyloom.mapmaking.filter import NoiseFilter
+from skyloom.mapmaking.preconditioners.diagonal import Diagonal
+from skyloom.mapmaking.preconditioners.reduced import Binning, ReducedEquations, Rows, merge_samples
+from skyloom.mapmaking.tiling import Tile
+
+_INNER_ITERATIONS = 60
+_FLOOR = 1e-6  # keeps Sigma_c positive in the modes that Sigma is blind to
+
+
+class TwoLevel:
+    """Cells have ``levels`` halvings of nside. A flagged sample moves with the good one before it."""
+
+    def __init__(
+        self,
+        equations: NormalEquations,
+        diagonal: Diagonal,
+        levels: int,
+        binning: Callable[[Tile], Binning],
+        inner_tolerance: float,
+    ) -> None:
+        self._diagonal, self._tolerance = diagonal, inner_tolerance
+        fine = self._fine = equations.unknowns
+        pointing = equations.pointing
+        coarse = self._coarse = fine.coarsened(levels)
+        self._merged = 1 << (fine.shift - coarse.shift)
+        self._has_gaps = bool(fine.team.sum(fine.gap_keys.size))
+        # Zero weight marks a flagged sample that lies only in this rank's overlaps.
+        self._gap_cells, self._gap_weights = np.zeros(fine.gap_keys.size, int), np.zeros(fine.gap_keys.size)
+
+        def reduce(tile: Tile) -> tuple[NoiseFilter, int, Rows]:
+            index, response, _ = pointing.of(tile)
+            cells = _cells_of(index, fine.gaps.start, fine.stokes, fine.shift - coarse.shift)[tile.core]
+            if self._has_gaps:
+                places = np.flatnonzero(pointing.is_flagged(index[tile.core]))
+                gaps = index[tile.half + places] - fine.gaps.start
+                self._gap_cells[gaps], self._gap_weights[gaps] = (
+                    cells[places],
+                    equations.weights[tile][places // tile.step],
+                )
+            bins = binning(tile)
+            return (
+                equations.filters[tile],
+                bins.cycle,
+                merge_samples(bins, cells, response[tile.core], equations.weights[tile]),
+            )
+
+        with fine.team.together():
+            parts = fine.team.map(reduce, pointing.tiles, "reducing")
+        blocks = _merge_pixels(equations.white_blocks, self._merged)
+        self._sky_blocks = BlockSolver(blocks)
+        if self._has_gaps:
+            blocks[:, 0] += coarse.maps(self._sum_gaps_by_cell(self._gap_weights))[:, 0]
+        self._blocks = BlockSolver(blocks)
+        self.reduced = ReducedEquations(coarse, parts, blocks * (1 + _FLOOR))
+
+    def __call__(self, r: Array) -> Array:
+        fine, coarse = self._fine, self._coarse
+        restricted, counted_twice = coarse.zeros(), coarse.zeros()
+        coarse.maps(restricted)[:] = _merge_pixels(fine.maps(r), self._merged)
+        self._sky_blocks.solve(restricted, counted_twice, self._diagonal.scale)
+        if self._has_gaps:
+            restricted += self._sum_gaps_by_cell(r[fine.gaps] * (self._gap_weights > 0))
+        solved = conjugate_gradient(
+            self.reduced.apply,
+            restricted,
+            self._precondition,
+            coarse,
+            tolerance=self._tolerance,
+            max_iterations=_INNER_ITERATIONS,
+            verify=False,
+        ).x
+        z = self._diagonal(r)
+        _add_to_pixels(fine.maps(z), coarse.maps(solved - counted_twice), self._merged)
+        if self._has_gaps:
+            following = fine.zeros()
+            following[fine.gaps] = solved[self._gap_cells] * (self._gap_weights > 0)
+            fine.sum_gaps(following)
+            z[fine.gaps] += following[fine.gaps]
+        return z
+
+    def _sum_gaps_by_cell(self, values: Array) -> Array:
+        return self._coarse.sum(np.bincount(self._gap_cells, values, self._coarse.size).astype(float))
+
+    def _precondition(self, r: Array) -> Array:
+        z = self._coarse.zeros()
+        self._blocks.solve(r, z)
+        return z
+
+
+@kernel
+def _cells_of(index: Array, first_gap: int, stokes: int, shift: int) -> Array:
+    cells, latest = np.empty(index.size, np.uint32), 0
+    for place in index:
+        if place < first_gap:
+            latest = place
+            break
+    for i in range(index.size):
+        if index[i] < first_gap:
+            latest = index[i]
+        cells[i] = latest >> shift if stokes == 1 else (latest // 3 >> shift) * 3
+    return cells
+
+
+@kernel
+def _merge_pixels(values: Array, merged: int) -> Array:
+    sums = np.zeros((len(values) // merged, values.shape[1]))
+    for cell in range(len(sums)):
+        for column in range(values.shape[1]):
+            total = 0.0
+            for pixel in range(cell * merged, (cell + 1) * merged):
+                total += values[pixel, column]
+            sums[cell, column] = total
+    return sums
+
+
+@kernel
+def _add_to_pixels(pixels: Array, cells: Array, merged: int) -> None:
+    for cell in range(len(cells)):
+        for column in range(cells.shape[1]):
+            for pixel in range(cell * merged, (cell + 1) * merged):
+                pixels[pixel, column] += cells[cell, column]

@@ -1,0 +1,231 @@
+"""From a stream to its map."""
+
+import os
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from skyloom.arrays import Array
+from skyloom.errors import Refusal
+from skyloom.mapmaking.blocks import BlockSolver, reciprocal_condition
+from skyloom.mapmaking.cg import Operator, Progress, conjugate_gradient
+from skyloom.mapmaking.checkpoint import Checkpoint
+from skyloom.mapmaking.equations import NormalEquations
+from skyloom.mapmaking.pointing import Pointing
+from skyloom.mapmaking.preconditioners import PRECONDITIONERS, Diagonal, quickest
+from skyloom.mapmaking.settings import MapSettings
+from skyloom.mapmaking.setup import build_pointing, noise_models
+from skyloom.maps.pixels import nested_to_ring
+from skyloom.maps.skymap import SkyMap
+from skyloom.noise.model import NoiseModel
+from skyloom.parallel import Team, log
+from skyloom.streams.model import Chunk, Stream
+
+
+@dataclass(frozen=True, kw_only=True)
+class MapResult:
+    """``sky`` is filled on rank 0 only; the rest is the same on every rank.
+
+    ``residuals[k]`` is |r| / |b| after k iterations. ``amplitudes`` is keyed by (detector, template).
+    """
+
+    sky: SkyMap
+    iterations: int
+    converged: bool
+    residuals: list[float]
+    samples: int
+    resumed_from_iteration: int = 0
+    amplitudes: dict[tuple[str, str], float] = field(default_factory=dict)
+    degenerate: list[tuple[str, str]] = field(default_factory=list)
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+class MapMaker:
+    """Pointing, filters and preconditioner, set up once for any number of signals."""
+
+    def __init__(
+        self, stream: Stream, settings: MapSettings, pointing: Pointing, models: Mapping[int, NoiseModel]
+    ) -> None:
+        self.stream, self.settings, self.pointing = stream, settings, pointing
+        self.team, self.unknowns = pointing.team, pointing.unknowns
+        self.equations = NormalEquations(pointing, models)
+        self._blocks = BlockSolver(self.equations.white_blocks)
+
+    @classmethod
+    def for_stream(cls, stream: Stream, settings: MapSettings, team: Team) -> "MapMaker":
+        pointing = build_pointing(stream, settings, team)
+        return cls(stream, settings, pointing, noise_models(stream, settings, pointing))
+
+    @cached_property
+    def _diagonal(self) -> Diagonal:
+        return Diagonal(self.equations, self._blocks)
+
+    @cached_property
+    def preconditioner(self) -> tuple[str, Operator]:
+        name = self.settings.preconditioner
+        chosen = quickest(self.equations) if name == "auto" else name
+        return chosen, PRECONDITIONERS[chosen](self.equations, self._diagonal)
+
+    def binned(self, chunks: Sequence[Chunk]) -> Array:
+        """(P^T P)^-1 P^T d, with each sample weighted by its white noise."""
+        x = self.unknowns.zeros()
+        self._blocks.solve(self.equations.right_hand_side(chunks, filtered=False), x)
+        return x
+
+    def right_hand_side(self, chunks: Sequence[Chunk]) -> Array:
+        return self._diagonal.amplitudes.constrain(self.equations.right_hand_side(chunks))
+
+    def apply(self, x: Array, dtype: type = np.float64) -> Array:
+        return self._diagonal.amplitudes.constrain(self.equations.apply(x, dtype))
+
+    def iterate(
+        self, b: Array, start: Progress | None = None, checkpoint: Checkpoint | None = None
+    ) -> Progress:
+        """m = Sigma^-1 b, by preconditioned conjugate gradient."""
+        settings, equations = self.settings, self.equations
+        reported_at = time.monotonic()
+
+        def observe(state: Progress) -> None:
+            nonlocal reported_at
+            if time.monotonic() - reported_at > 2:
+                log.info("iteration %d: residual %.2e", state.iterations, state.residuals[-1])
+                reported_at = time.monotonic()
+            if checkpoint:
+                checkpoint.observe(state)
+
+        return conjugate_gradient(
+            self.apply,
+            b,
+            self.preconditioner[1],
+            self.unknowns,
+            tolerance=settings.tolerance,
+            max_iterations=settings.max_iterations,
+            norm=settings.norm,
+            apply_quickly=(lambda x: self.apply(x, np.float32)) if equations.is_large else None,
+            start=start,
+            observe=observe,
+        )
+
+    def require_convergence(self, state: Progress) -> None:
+        settings = self.settings
+        if not (state.converged or settings.allow_unconverged):
+            raise Refusal(
+                f"{self.stream}: the solve did not converge: residual {state.residuals[-1]:.2e} after "
+                f"{state.iterations} iterations, above 'tolerance' {settings.tolerance:g}; "
+                "raise --max-iterations, check the noise model, or pass --allow-unconverged"
+            )
+
+    def solve(
+        self, chunks: Sequence[Chunk], checkpoint: Path | None = None, checkpoint_seconds: float = 600
+    ) -> MapResult:
+        """The map of the signal in ``chunks``, which must have the stream's pointing and flags."""
+        settings, samples = self.settings, self._coverage[2]
+        if settings.method == "binned":
+            sky = self._sky_map(self.binned(chunks), zero_mean=False)
+            return MapResult(sky=sky, iterations=0, converged=True, residuals=[], samples=samples)
+        b = self.right_hand_side(chunks)
+        saver = checkpoint and Checkpoint(checkpoint, checkpoint_seconds, self._identity(), self.unknowns, b)
+        with saver.catching_signals() if saver else nullcontext():
+            start = saver.load() if saver else None
+            resumed_from = start.iterations if start else 0
+            name = self.preconditioner[0]
+            began = time.perf_counter()
+            state = self.iterate(b, start, saver)
+            seconds = time.perf_counter() - began
+        self.require_convergence(state)
+        labels = self.pointing.templates.labels
+        degenerate = [
+            label for label, lost in zip(labels, self._diagonal.amplitudes.degenerate, strict=True) if lost
+        ]
+        if degenerate:
+            names = ", ".join("/".join(label) for label in degenerate)
+            log.warning(
+                "%s: templates degenerate with the sky or an offset, which keeps that part: %s",
+                self.stream,
+                names,
+            )
+        return MapResult(
+            sky=self._sky_map(state.x, zero_mean=True),
+            iterations=state.iterations,
+            converged=bool(state.converged),
+            residuals=state.residuals,
+            samples=samples,
+            resumed_from_iteration=resumed_from,
+            amplitudes=dict(zip(labels, state.x[self.unknowns.templates].tolist(), strict=True)),
+            degenerate=degenerate,
+            details={
+                "preconditioner": name,
+                "filter_length": max(
+                    self.team.gather(
+                        max((2 * t.half or t.fft_length for t in self.pointing.tiles), default=0)
+                    )
+                ),
+                "solve_seconds": seconds,
+                "streamed_samples": int(self.team.sum(self.pointing.streamed_samples)),
+                "bytes_sent_per_iteration": int(2 * self.team.sum(self.unknowns.bytes_per_sum())),
+            },
+        )
+
+    def _identity(self) -> str:
+        """The settings that shape the solution. A rerun may allow more time or memory."""
+        shaping = replace(self.settings, max_iterations=1, allow_unconverged=False, memory_gb=None)
+        return repr((shaping, self.stream.frame, self.stream.unit, self.equations.samples))
+
+    @cached_property
+    def _coverage(self) -> tuple[SkyMap, Array, int]:
+        """All of the map but its values, the places of this rank's share in it, and the samples used."""
+        equations, settings = self.equations, self.settings
+        places = np.flatnonzero((equations.hits > 0) & self.unknowns.owned_pixels)
+        rcond = reciprocal_condition(equations.white_blocks)[places]
+        if not self.team.sum(np.count_nonzero(rcond >= settings.min_rcond)):
+            raise Refusal(
+                f"{self.stream}: in no pixel does 'psi' vary enough to separate Q and U; "
+                "add detectors at other angles, lower nside, or use --stokes I"
+            )
+        sky = SkyMap(
+            nside=settings.nside,
+            frame=self.stream.frame,
+            unit=self.stream.unit,
+            pixels=self._collect(nested_to_ring(settings.nside, self.unknowns.pixels[places])),
+            solved=self._collect(rcond >= settings.min_rcond),
+            columns={
+                "hits": self._collect(equations.hits[places].astype(np.int64)),
+                "covariance": self._collect(self._blocks.inverse(places)),
+                "rcond": self._collect(rcond),
+            },
+        )
+        return sky, places, int(self.team.sum(equations.hits[places].sum()))
+
+    def _collect(self, values: Array) -> Array:
+        shares = self.team.gather_on_root(values) or [values[..., :0]]
+        return shares[0] if len(shares) == 1 else np.concatenate(shares, axis=-1)
+
+    def _sky_map(self, x: Array, zero_mean: bool) -> SkyMap:
+        sky, places, _ = self._coverage
+        values = self._collect(self.unknowns.maps(x)[places].T)
+        if zero_mean and sky.solved.any():
+            values[0] -= values[0, sky.solved].mean()
+        return replace(sky, columns=sky.columns | {"values": values})
+
+
+def make_map(
+    stream: Stream,
+    settings: MapSettings,
+    *,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float = 600,
+    comm: Any = None,
+    threads: int | None = None,
+) -> MapResult:
+    """Map a stream with the noise models of its chunks. Every rank of ``comm`` must call this.
+
+    Raises ``Refusal`` for unusable data, and for a solve that does not converge unless that is allowed.
+    """
+    maker = MapMaker.for_stream(stream, settings, Team(comm, threads))
+    return maker.solve(stream.chunks, Path(checkpoint) if checkpoint else None, checkpoint_seconds)

@@ -1,0 +1,93 @@
+"""The paper's virtual pixels: time series whose amplitudes are solved with the map, per detector."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from skyloom.arrays import Array
+from skyloom.compiled import kernel
+from skyloom.errors import Refusal, nearest
+from skyloom.mapmaking.tiling import Tile
+from skyloom.streams.model import Stream
+
+
+@dataclass(frozen=True)
+class TemplateColumns:
+    """Sample i gains ``values[k, i]`` times the unknown at ``slots[k, i]``, for every k."""
+
+    slots: Array
+    values: Array
+
+    def unroll(self, rows: Array, x: Array, first: int, step: int) -> None:
+        _unroll(rows, x, self.slots, self.values, first, step)
+
+    def project(self, out: Array, rows: Array, scales: Array, first: int, step: int, half: int) -> None:
+        _project(out, rows, scales, self.slots, self.values, first, step, half)
+
+
+class Templates:
+    """Named series from the stream, harmonics of the spin phase, and bins of azimuth."""
+
+    def __init__(self, stream: Stream, series: Sequence[str], spin_harmonics: int, azimuth_bins: int) -> None:
+        stored = {name for chunk in stream.chunks for name in chunk.templates}
+        for name in set(series) - stored:
+            raise Refusal(
+                f"{stream}: no chunk has a dataset 'templates/{name}'; {nearest(name, sorted(stored))}"
+            )
+        self.series, self.spin_harmonics, self.azimuth_bins = (
+            list(dict.fromkeys(series)),
+            spin_harmonics,
+            azimuth_bins,
+        )
+        names = self.series + [
+            f"spin_{kind}{k + 1}" for k in range(spin_harmonics) for kind in ("cos", "sin")
+        ]
+        self.per_sample = len(names) + bool(azimuth_bins)
+        names += [f"azimuth_bin{k}" for k in range(azimuth_bins)]
+        self.labels = [(detector, name) for detector in stream.detectors for name in names]
+        self._first_slot = {detector: index * len(names) for index, detector in enumerate(stream.detectors)}
+
+    def columns(self, tile: Tile, bad: Array | None) -> TemplateColumns | None:
+        """Slots count from the first template."""
+        if not self.labels:
+            return None
+        chunk, (start, stop) = tile.chunk, tile.span
+        values = np.zeros((self.per_sample, stop - start))
+        slots = np.empty(values.shape, np.int32)
+        slots[:] = self._first_slot[chunk.detector] + np.arange(self.per_sample)[:, None]
+        for row, name in enumerate(self.series):
+            if name in chunk.templates:
+                values[row] = chunk.values(f"templates/{name}", start, stop, bad)
+        if self.spin_harmonics:
+            phase = chunk.values("phase", start, stop, bad)
+            for k in range(self.spin_harmonics):
+                row = len(self.series) + 2 * k
+                values[row : row + 2] = np.cos((k + 1) * phase), np.sin((k + 1) * phase)
+        if self.azimuth_bins:
+            turns = chunk.values("azimuth", start, stop, bad) / (2 * np.pi)
+            slots[-1] += np.floor(turns * self.azimuth_bins).astype(np.int32) % self.azimuth_bins
+            values[-1] = 1
+        if bad is not None:
+            values[:, bad] = 0
+        return TemplateColumns(*(np.ascontiguousarray(tile.mirrored(array.T).T) for array in (slots, values)))
+
+
+@kernel
+def _unroll(rows: Array, x: Array, slots: Array, values: Array, first: int, step: int) -> None:
+    for r in range(rows.shape[0]):
+        start = first + r * step
+        for k in range(slots.shape[0]):
+            for i in range(min(rows.shape[1], slots.shape[1] - start)):
+                rows[r, i] += values[k, start + i] * x[slots[k, start + i]]
+
+
+@kernel
+def _project(
+    out: Array, rows: Array, scales: Array, slots: Array, values: Array, first: int, step: int, half: int
+) -> None:
+    for r in range(rows.shape[0]):
+        start = first + r * step
+        for k in range(slots.shape[0]):
+            for i in range(half, min(half + step, slots.shape[1] - half - start)):
+                out[slots[k, start + i]] += scales[r] * values[k, start + i] * rows[r, i]

@@ -1,0 +1,155 @@
+"""Cut chunks into segments at long gaps, and segments into tiles.
+
+The cuts depend on the data alone, so any number of ranks solves the same equations.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+
+from skyloom.arrays import Array, next_power_of_two, slabs, true_runs
+from skyloom.errors import Refusal
+from skyloom.parallel import Team, log
+from skyloom.streams.model import Chunk, Stream
+
+BATCH_SAMPLES = 1 << 17  # transformed in one call: few calls from Python, and still in cache
+_FLAG_SLAB_SAMPLES = 1 << 22
+LONGEST_BRIDGED_GAP = 2048
+
+
+@dataclass(frozen=True, eq=False)
+class Tile:
+    """Samples ``start:stop`` of a segment, filtered in rows of ``fft_length`` that overlap by ``2 * half``."""
+
+    chunk: Chunk
+    chunk_index: int
+    segment: tuple[int, int]
+    start: int
+    stop: int
+    half: int
+    fft_length: int
+
+    def __len__(self) -> int:
+        return self.stop - self.start
+
+    @property
+    def step(self) -> int:
+        return self.fft_length - 2 * self.half
+
+    @property
+    def rows(self) -> int:
+        return -(-len(self) // self.step)
+
+    @property
+    def span(self) -> tuple[int, int]:
+        """The samples to read: the tile and its overlaps, as far as the segment goes."""
+        return max(self.segment[0], self.start - self.half), min(self.segment[1], self.stop + self.half)
+
+    @property
+    def core(self) -> slice:
+        """The tile's own samples within an array that ``mirrored`` gave."""
+        return slice(self.half, self.half + len(self))
+
+    def mirrored(self, values: Array) -> Array:
+        """Extend values over ``span`` to the full overlaps by reflection in the segment's ends."""
+        lo, hi = self.span
+        pads = (lo - self.start + self.half, self.stop + self.half - hi)
+        return np.pad(values, [pads] + [(0, 0)] * (values.ndim - 1), "symmetric") if any(pads) else values
+
+    def turns(self) -> Array:
+        """How many measurements stand behind each row's samples."""
+        if self.chunk.circles is None:
+            return np.ones(self.rows)
+        return np.array(self.chunk.circles.turns[self.start // self.step : self.stop // self.step], float)
+
+    def batches(self) -> list[tuple[int, int]]:
+        """(first row, number of rows). Leftover rows go singly, so that two FFT plans serve all."""
+        size = _batch_rows(self.fft_length)
+        whole = self.rows // size * size
+        return [(row, size) for row in range(0, whole, size)] + [(row, 1) for row in range(whole, self.rows)]
+
+
+def _batch_rows(fft_length: int) -> int:
+    return max(1, BATCH_SAMPLES // fft_length)
+
+
+def make_tiles(
+    stream: Stream, filter_lengths: Sequence[int], batches_per_tile: int, team: Team
+) -> list[Tile]:
+    gap_lengths = [
+        chunk.circles.bins if chunk.circles else int(np.clip(length // 2, 256, LONGEST_BRIDGED_GAP))
+        for chunk, length in zip(stream.chunks, filter_lengths, strict=True)
+    ]
+    gaps = _find_gaps(stream.chunks, gap_lengths, team)
+    tiles = []
+    for index, chunk in enumerate(stream.chunks):
+        for start, stop in _segments(chunk, gaps.get(index, []), gap_lengths[index]):
+            if chunk.circles:
+                half, fft_length = 0, chunk.circles.bins
+            else:
+                half = min(max(1, filter_lengths[index] // 2), next_power_of_two(stop - start))
+                fft_length = next_power_of_two(min(max(8 * half, 4096), stop - start + 2 * half))
+            size = batches_per_tile * _batch_rows(fft_length) * (fft_length - 2 * half)
+            tiles += [
+                Tile(chunk, index, (start, stop), *span, half, fft_length)
+                for span in slabs(start, stop, size)
+            ]
+    _report_dropped(stream, {tile.chunk_index for tile in tiles})
+    return tiles
+
+
+def _find_gaps(chunks: Sequence[Chunk], shortest: Sequence[int], team: Team) -> dict[int, list[list[int]]]:
+    """Per chunk, the flagged runs that are long or touch a slab's end, joined across slabs."""
+
+    def scan(job: tuple[int, int, int]) -> list[tuple[int, int, int]]:
+        index, start, stop = job
+        bad = chunks[index].bad(start, stop)
+        if bad is None:
+            return []
+        lo, hi = start + true_runs(bad).T
+        keep = (hi - lo >= shortest[index]) | (lo == start) | (hi == stop)
+        return [(index, int(a), int(b)) for a, b in zip(lo[keep], hi[keep], strict=True)]
+
+    jobs = [
+        (index, *span)
+        for index, chunk in enumerate(chunks)
+        if chunk.flags is not None
+        for span in slabs(0, len(chunk), _FLAG_SLAB_SAMPLES)
+    ]
+    with team.together():
+        mine = team.map(scan, team.share(jobs, [stop - start for _, start, stop in jobs]), "reading flags")
+    gaps: dict[int, list[list[int]]] = {}
+    for index, start, stop in (run for share in team.gather(mine) for runs in share for run in runs):
+        joined = gaps.setdefault(index, [])
+        if joined and joined[-1][1] == start:
+            joined[-1][1] = stop
+        else:
+            joined.append([start, stop])
+    return gaps
+
+
+def _segments(chunk: Chunk, gaps: list[list[int]], shortest: int) -> list[tuple[int, int]]:
+    unit = chunk.circles.bins if chunk.circles else 1  # only whole circles can be cut out
+    edges = [0]
+    for start, stop in gaps:
+        lo, hi = -(-start // unit) * unit, stop // unit * unit
+        if hi > lo and (hi - lo >= shortest or lo == 0 or hi == len(chunk)):
+            edges += [lo, hi]
+    edges.append(len(chunk))
+    return [(start, stop) for start, stop in zip(edges[::2], edges[1::2], strict=True) if stop > start]
+
+
+def _report_dropped(stream: Stream, used: set[int]) -> None:
+    if not used:
+        raise Refusal(
+            f"{stream}: 'flags' leave no sample to use; zero marks a good sample, so check their sense"
+        )
+    alive = {stream.chunks[index].detector for index in used}
+    dropped = [chunk for index, chunk in enumerate(stream.chunks) if index not in used]
+    for detector, chunks in groupby(dropped, lambda chunk: chunk.detector):
+        names = [chunk.name for chunk in chunks]
+        listed = ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
+        what = f"chunk {listed} of detector {detector}" if detector in alive else f"dead detector {detector}"
+        log.warning("%s: dropped %s: every sample is flagged", stream, what)

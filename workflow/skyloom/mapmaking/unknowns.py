@@ -1,0 +1,86 @@
+"""The layout of one rank's vector of unknowns: sky pixels, flagged samples, template amplitudes."""
+
+import numpy as np
+
+from skyloom.arrays import Array
+from skyloom.compiled import kernel
+from skyloom.mapmaking.exchange import Exchange
+from skyloom.parallel import Team
+
+_PADDING = 2  # a flagged sample is read as I, Q, U too, with no weight on the two places after its own
+
+
+class Unknowns:
+    """A rank holds the submaps (runs of ``2**shift`` NESTED pixels) and flagged samples that its tiles touch.
+
+    Entries that several ranks hold are equal on all of them.
+    """
+
+    def __init__(
+        self, team: Team, submaps: Array, shift: int, stokes: int, gap_keys: Array, templates: int
+    ) -> None:
+        self.team, self.stokes, self.gap_keys = team, stokes, gap_keys
+        self._submaps, self.shift = submaps, shift
+        self.pixels = ((submaps[:, None] << shift) + np.arange(1 << shift)).ravel()
+        self.sky = slice(0, len(self.pixels) * stokes)
+        self.gaps = slice(self.sky.stop, self.sky.stop + len(gap_keys))
+        self.templates = slice(self.gaps.stop, self.gaps.stop + templates)
+        self.size = self.templates.stop + _PADDING
+        self._sky_exchange, self._gap_exchange = Exchange(team, submaps), Exchange(team, gap_keys)
+        self.owned_pixels = np.repeat(self._sky_exchange.owned, 1 << shift)
+        self.owned = np.full(self.size, team.rank == 0)
+        self.owned[self.sky] = np.repeat(self.owned_pixels, stokes)
+        self.owned[self.gaps] = self._gap_exchange.owned
+
+    def coarsened(self, levels: int) -> "Unknowns":
+        """The same patches of sky, with nside halved up to ``levels`` times, and nothing but sky."""
+        return Unknowns(
+            self.team, self._submaps, max(0, self.shift - 2 * levels), self.stokes, self.gap_keys[:0], 0
+        )
+
+    def zeros(self) -> Array:
+        return np.zeros(self.size)
+
+    def maps(self, x: Array) -> Array:
+        """A view of shape (pixels, Stokes parameters)."""
+        return x[self.sky].reshape(-1, self.stokes)
+
+    def keys(self) -> Array:
+        """A number for each unknown that is the same on every rank, however many there are."""
+        sky = (self.pixels[:, None] * self.stokes + np.arange(self.stokes)).ravel()
+        return np.concatenate([3 * sky, 3 * self.gap_keys + 1, 3 * np.arange(self.size - self.gaps.stop) + 2])
+
+    def sum_pixels(self, values: Array) -> None:
+        """Sum an array of shape (pixels, columns) over the ranks, in place."""
+        self._sky_exchange.sum(values.reshape(len(self._submaps), values.shape[1] << self.shift))
+
+    def sum_gaps(self, x: Array) -> None:
+        self._gap_exchange.sum(x[self.gaps, None])
+
+    def sum(self, x: Array) -> Array:
+        """Sum the ranks' contributions to a vector, in place."""
+        self.sum_pixels(self.maps(x))
+        self.sum_gaps(x)
+        if self.templates.stop > self.templates.start:
+            x[self.templates] = self.team.sum(x[self.templates])
+        return x
+
+    def dot(self, a: Array, b: Array) -> float:
+        return float(self.team.sum(_owned_dot(a, b, self.owned)))
+
+    def norm(self, x: Array, kind: str = "l2") -> float:
+        return self.dot(x, x) ** 0.5 if kind == "l2" else max(self.team.gather(float(np.abs(x).max())))
+
+    def bytes_per_sum(self) -> int:
+        """What this rank sends out, and gets back, in one ``sum``."""
+        return 8 * (
+            (len(self._sky_exchange.shared) * self.stokes << self.shift) + len(self._gap_exchange.shared)
+        )
+
+
+@kernel
+def _owned_dot(a: Array, b: Array, owned: Array) -> float:
+    total = 0.0
+    for i in range(a.size):
+        total += a[i] * b[i] * owned[i]
+    return total

@@ -1,0 +1,64 @@
+"""The noise spectrum of one stationary stretch."""
+
+from dataclasses import dataclass, field, replace
+from math import isfinite
+
+import numpy as np
+
+from skyloom.arrays import Array
+from skyloom.errors import Refusal
+
+LAW_FIELDS = ("net", "knee_hz", "alpha", "f_min_hz")
+
+
+@dataclass(frozen=True, kw_only=True)
+class NoiseModel:
+    """The paper's ``P(f) = net^2 [1 + (f/knee_hz)^alpha]``, flat below ``f_min_hz``.
+
+    ``net`` is in the stream's unit times sqrt(s): one sample's white rms is ``net * sqrt(rate)``.
+    A ``table`` of (frequency in Hz, P / net^2) pairs replaces the law from its first frequency up.
+    """
+
+    net: float
+    knee_hz: float = 0.0
+    alpha: float = -1.0
+    f_min_hz: float = 0.0
+    table: tuple[tuple[float, float], ...] = field(default=(), repr=False)
+
+    def check(self, source: str) -> None:
+        if not (isfinite(self.net) and self.net > 0):
+            raise Refusal(
+                f"{source}: 'net' is {self.net}; give the white level, above zero, in unit * sqrt(s)"
+            )
+        if self.alpha > 0:
+            raise Refusal(
+                f"{source}: 'alpha' is {self.alpha}; skyloom's law is 1 + (f/knee)^alpha with alpha negative, "
+                f"while other codes (TOAST, litebird_sim) use the positive sign; give {-self.alpha}"
+            )
+        if not isfinite(self.alpha):
+            raise Refusal(f"{source}: 'alpha' is {self.alpha}; give a negative slope such as -1")
+        for name in ("knee_hz", "f_min_hz"):
+            if not 0 <= getattr(self, name) < np.inf:
+                raise Refusal(f"{source}: {name!r} is {getattr(self, name)}; give zero or a frequency in Hz")
+        if not all(0 < value < np.inf for row in self.table for value in row):
+            raise Refusal(f"{source}: the tabulated spectrum is not positive throughout; use the fit instead")
+
+    def power(self, frequency_hz: Array) -> Array:
+        """P(f) in unit^2 s; infinite at zero frequency unless ``f_min_hz`` flattens it."""
+        frequency = np.maximum(np.abs(frequency_hz), self.f_min_hz)
+        shape = self._law(frequency)
+        if self.table:
+            nodes_hz, values = np.transpose(self.table)
+            inside = frequency >= nodes_hz[0]
+            shape *= values[0] / self._law(nodes_hz[0])
+            shape[inside] = np.exp(np.interp(np.log(frequency[inside]), np.log(nodes_hz), np.log(values)))
+        return self.net**2 * shape
+
+    def scaled(self, factor: float) -> "NoiseModel":
+        return replace(self, net=self.net * factor)
+
+    def _law(self, frequency_hz: Array) -> Array:
+        if self.knee_hz == 0:
+            return np.ones_like(frequency_hz, dtype=float)
+        with np.errstate(divide="ignore", over="ignore"):
+            return 1 + (frequency_hz / self.knee_hz) ** self.alpha

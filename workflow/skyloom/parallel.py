@@ -1,0 +1,104 @@
+"""MPI ranks and the threads within each. Without a launcher, MPI is never loaded."""
+
+import logging
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+from tqdm import tqdm
+
+from skyloom.arrays import Array
+from skyloom.errors import Refusal
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+log = logging.getLogger("skyloom")
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Team:
+    """The ranks of an mpi4py communicator (one rank for None), each with ``threads`` threads."""
+
+    def __init__(self, comm: Any = None, threads: int | None = None) -> None:
+        self.comm = comm
+        self.rank: int = 0 if comm is None else comm.rank
+        self.size: int = 1 if comm is None else comm.size
+        self.ranks_on_node = self.gather(os.uname().nodename).count(os.uname().nodename)
+        self.threads = threads or max(1, available_cores() // self.ranks_on_node)
+        self._pool = ThreadPoolExecutor(self.threads)
+
+    def gather(self, value: T) -> list[T]:
+        """Every rank's value, on every rank."""
+        return [value] if self.size == 1 else self.comm.allgather(value)
+
+    def gather_on_root(self, value: T) -> list[T]:
+        """Every rank's value on rank 0, and an empty list elsewhere."""
+        return [value] if self.size == 1 else self.comm.gather(value) or []
+
+    def sum(self, values: Any) -> Array:
+        local = np.array(values, dtype=float)
+        if self.size == 1:
+            return local
+        total = np.empty_like(local)
+        self.comm.Allreduce(local, total)
+        return total
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """A stretch without communication in which a refusal on one rank becomes one on all."""
+        failure: Exception | None = None
+        try:
+            yield
+        except (Refusal, OSError) as error:
+            failure = error
+        for error_of_rank in self.gather(failure):
+            if error_of_rank is not None:
+                raise error_of_rank
+
+    def on_root(self, action: Callable[[], R]) -> R:
+        """Run ``action`` on rank 0 and hand its result, or its refusal, to all."""
+        result: Any = None
+        with self.together():
+            if self.rank == 0:
+                result = action()
+        return result if self.size == 1 else self.comm.bcast(result)
+
+    def share(self, items: Sequence[T], costs: Sequence[float]) -> Sequence[T]:
+        """This rank's contiguous share of the items."""
+        return split_evenly(items, costs, self.size)[self.rank]
+
+    def map(self, work: Callable[[T], R], items: Sequence[T], label: str | None = None) -> list[R]:
+        """``work`` on each local item, by this rank's threads. A label shows progress."""
+        if self.threads == 1 or len(items) == 1:
+            return [work(item) for item in self.progress(items, label)]
+        futures = [self._pool.submit(work, item) for item in items]
+        try:
+            return [future.result() for future in self.progress(futures, label)]
+        except BaseException:
+            for future in futures:
+                future.cancel()
+            wait(futures)
+            raise
+
+    def progress(self, items: Sequence[T], label: str | None) -> Any:
+        if label is None or self.rank or not log.isEnabledFor(logging.INFO):
+            return items
+        return tqdm(
+            items, desc=label, delay=2, mininterval=0.2 if sys.stdout.isatty() else 10, file=sys.stdout
+        )
+
+
+def split_evenly(items: Sequence[T], costs: Sequence[float], parts: int) -> list[Sequence[T]]:
+    """Cut a sequence into contiguous parts of nearly equal cost; some may be empty."""
+    cost = np.asarray(costs, dtype=float)
+    edges = np.searchsorted(np.cumsum(cost) - cost / 2, np.linspace(0, cost.sum(), parts + 1))
+    edges[-1] = len(items)
+    return [items[edges[part] : edges[part + 1]] for part in range(parts)]

@@ -1,0 +1,1 @@
+"""Simulated scans, skies and noise."""

@@ -1,0 +1,81 @@
+"""The simulated sky: the CMB, which changes with the realisation, and all that does not."""
+
+from functools import cached_property
+
+import numpy as np
+
+from skyloom.arrays import Array
+from skyloom.errors import Refusal
+from skyloom.maps.reader import read_map
+from skyloom.maps.resample import resampled
+from skyloom.maps.skymap import SkyMap
+from skyloom.simulation.foregrounds import foreground_alm
+from skyloom.simulation.seeds import generator
+from skyloom.simulation.settings import Sky
+from skyloom.spectra.harmonics import multipoles, synthesise
+from skyloom.spectra.theory import theory_spectra, up_to
+from skyloom.spectra.windows import beam_window, pixel_window
+from skyloom.units import unit_factor
+
+
+def sky_theory(settings: Sky) -> Array:
+    return theory_spectra(settings.cmb, 3 * settings.nside - 1, settings.table_kind, settings.table_unit)
+
+
+class SkyModel:
+    """Maps in uK, smoothed by the beam and averaged over their pixels."""
+
+    def __init__(
+        self, settings: Sky, seed: int, scan_frame: str, theory: Array | None = None, threads: int = 1
+    ) -> None:
+        self.settings, self._seed, self._threads = settings, seed, threads
+        self._lmax, self._stokes = 3 * settings.nside - 1, 3 if settings.polarised else 1
+        self.theory = sky_theory(settings) if theory is None else up_to(theory, self._lmax)
+        self._maps = [read_map(entry.path, frame=entry.frame, unit=entry.unit) for entry in settings.maps]
+        for sky in self._maps:
+            for key, field, value in (("COORDSYS", "frame", sky.frame), ("TUNIT1", "unit", sky.unit)):
+                if value is None:
+                    raise Refusal(
+                        f"{sky.source}: header key {key!r} is missing; set {field!r} in simulation.sky.maps"
+                    )
+        self.frame = settings.frame or next((sky.frame for sky in self._maps if sky.frame), scan_frame)
+
+    def realise(self, realisation: int | None) -> SkyMap:
+        """None leaves out the CMB."""
+        cmb = 0 if realisation is None else self._smoothed(self._cmb_alm(realisation))
+        return SkyMap.from_array(cmb + self._fixed, frame=self.frame, unit="uK")
+
+    def _cmb_alm(self, realisation: int) -> Array:
+        ell = multipoles(self._lmax)
+        draws = generator(self._seed, realisation, "cmb").standard_normal((self._stokes, len(ell), 2)) @ [
+            1,
+            1j,
+        ]
+        draws[:, : self._lmax + 1] = draws[:, : self._lmax + 1].real * np.sqrt(2)  # m = 0 is real
+        tt, ee, bb, te = self.theory[:, ell] / 2
+        alm = [np.sqrt(tt) * draws[0]]
+        if self._stokes == 3:
+            shared = np.divide(te, np.sqrt(tt), out=np.zeros_like(te), where=tt > 0)
+            alm += [
+                shared * draws[0] + np.sqrt(np.maximum(ee - shared**2, 0)) * draws[1],
+                np.sqrt(bb) * draws[2],
+            ]
+        return np.array(alm)
+
+    def _smoothed(self, alm: Array) -> Array:
+        nside = self.settings.nside
+        window = beam_window(self.settings.fwhm_arcmin, self._lmax) * pixel_window(nside, self._lmax)
+        return synthesise(
+            alm * window[[0, 1, 1][: len(alm)]][:, multipoles(self._lmax)], nside, self._lmax, self._threads
+        )
+
+    @cached_property
+    def _fixed(self) -> Array:
+        total = self._smoothed(
+            foreground_alm(self.settings, self._seed, self.frame, self._lmax, self._threads)[: self._stokes]
+        )
+        for sky in self._maps:
+            # Where a user's map has no value, it adds nothing.
+            values = np.nan_to_num(resampled(sky, self.settings.nside, self.frame))[: self._stokes]
+            total[: len(values)] += values * unit_factor(str(sky.unit), "uK", sky.source)
+        return total

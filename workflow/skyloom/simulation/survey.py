@@ -1,0 +1,133 @@
+"""Simulated streams, d = P m + n. Samples are made when they are read."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from skyloom.arrays import Array, slabs
+from skyloom.errors import Refusal
+from skyloom.frames import rotate
+from skyloom.maps.pixels import in_nested_order, nested_pixels
+from skyloom.maps.skymap import UNSEEN, SkyMap
+from skyloom.simulation.noise import Key, circle_noise, stream_noise
+from skyloom.simulation.settings import NoisePiece, Simulation
+from skyloom.simulation.track import Track
+from skyloom.streams.model import Chunk, Circles, Computed, Stream
+from skyloom.units import unit_factor
+
+
+def scan_frame(settings: Simulation) -> str:
+    return "ecliptic" if settings.scan == "spinner" else "equatorial"
+
+
+def empty_survey(settings: Simulation) -> Stream:
+    """Pointing and noise models, with a signal of zero."""
+    rate_hz, period_samples = settings.sample_rate_hz, round(settings.period_s * settings.sample_rate_hz)
+    turn_s = 60 / settings.spinner.spin_rpm
+    if settings.circles:
+        period_samples = round(turn_s * rate_hz)
+        rate_hz = period_samples / turn_s
+    pieces = settings.noise_pieces or [NoisePiece()]
+    chunks = []
+    for detector in settings.detectors:
+        for number, (first, last) in enumerate(
+            slabs(0, settings.periods, settings.chunk_periods or settings.periods)
+        ):
+            track = Track(
+                spinner=settings.spinner if settings.scan == "spinner" else None,
+                balloon=settings.balloon if settings.scan == "balloon" else None,
+                detector=detector,
+                sample_rate_hz=rate_hz,
+                period_samples=period_samples,
+                first_sample=first * period_samples,
+                hwp_hz=settings.hwp_hz,
+            )
+            piece, length = pieces[number % len(pieces)], (last - first) * period_samples
+            turns = np.full(last - first, settings.period_s / turn_s)
+            chunks.append(
+                Chunk(
+                    signal=Computed(length, lambda lo, hi: np.zeros(hi - lo)),
+                    detector=detector.name,
+                    name=f"{number:05d}",
+                    sample_rate_hz=rate_hz,
+                    start_s=first * settings.period_s,
+                    pol_efficiency=detector.pol_efficiency,
+                    noise=replace(
+                        detector.noise.scaled(piece.net_factor), knee_hz=detector.knee_hz * piece.knee_factor
+                    ),
+                    circles=Circles(period_samples, turns) if settings.circles else None,
+                    file="simulation",
+                    **track.columns(length),
+                )
+            )
+    return Stream(chunks=chunks, frame=scan_frame(settings), unit="uK")
+
+
+def observe(survey: Stream, sky: SkyMap | None, noise_key: Key | None) -> Stream:
+    """The survey's pointing and flags, with a new signal: the sky, noise of each chunk's model, or both.
+
+    A detector's noise runs on from each of its chunks into the next.
+    """
+    nested = None
+    if sky is not None:
+        if not (sky.frame and sky.unit):
+            raise Refusal(f"{sky.source}: 'COORDSYS' or 'TUNIT1' is missing; give the sky's frame and unit")
+        values = in_nested_order(sky.values)
+        nested = np.where(values == UNSEEN, 0, values) * unit_factor(sky.unit, survey.unit, sky.source)
+    elapsed: Counter[str] = Counter()
+
+    def fill(chunk: Chunk) -> Chunk:
+        first = elapsed[chunk.detector]
+        elapsed[chunk.detector] += len(chunk)
+
+        def signal(start: int, stop: int) -> Array:
+            samples = (
+                np.zeros(stop - start) if noise_key is None else _noise(chunk, noise_key, first, start, stop)
+            )
+            if sky is not None and nested is not None:
+                samples += _scan(chunk, survey.frame, sky, nested, start, stop)
+            return samples
+
+        return replace(chunk, signal=Computed(len(chunk), signal))
+
+    return survey.with_chunks(fill)
+
+
+def _noise(chunk: Chunk, key: Key, first: int, start: int, stop: int) -> Array:
+    if chunk.noise is None:
+        raise Refusal(f"{chunk}: attribute 'net' is missing; add a noise model, or pass --noise")
+    chunk.noise.check(str(chunk))
+    key = (*key, "noise", chunk.detector)
+    if chunk.circles is None:
+        return stream_noise(chunk.noise, chunk.sample_rate_hz, key, first + start, first + stop)
+    bins = chunk.circles.bins
+    turns = chunk.circles.turns[start // bins : -(-stop // bins)]
+    circles = circle_noise(
+        chunk.noise, chunk.sample_rate_hz, key, -(-first // bins) + start // bins, turns, bins
+    )
+    return circles[start % bins :][: stop - start]
+
+
+def _scan(chunk: Chunk, frame: str, sky: SkyMap, nested: Array, start: int, stop: int) -> Array:
+    polarised = len(nested) == 3 and chunk.psi is not None
+    angles = rotate(chunk.angles(start, stop, chunk.bad(start, stop), polarised), frame, str(sky.frame))
+    stokes = nested[: 3 if polarised else 1, nested_pixels(sky.nside, angles)]
+    if angles.psi is None:
+        return stokes[0]
+    return stokes[0] + chunk.pol_efficiency * (
+        stokes[1] * np.cos(2 * angles.psi) + stokes[2] * np.sin(2 * angles.psi)
+    )
+
+
+def simulated_stream(settings: Simulation, sky: SkyMap | None = None, like: Stream | None = None) -> Stream:
+    survey = like or empty_survey(settings)
+    if settings.content == "noise":
+        sky = None
+    elif sky is None:
+        from skyloom.simulation.sky import SkyModel  # healpy and astropy, which a given sky does not need
+
+        sky = SkyModel(settings.sky, settings.seed, survey.frame).realise(settings.realisation)
+    return observe(
+        survey, sky, None if settings.content == "signal" else (settings.seed, settings.realisation)
+    )

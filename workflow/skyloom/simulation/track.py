@@ -1,0 +1,161 @@
+"""Where a detector points, as a function of the sample number alone.
+
+Both scans turn the focal plane about an axis: the spin axis, or the zenith.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skyloom.arrays import Array
+from skyloom.compiled import kernel
+from skyloom.frames import Angles
+from skyloom.sections import Section
+from skyloom.simulation.settings import Balloon, Detector, Spinner
+from skyloom.streams.model import Computed
+
+_SIDEREAL_DAY_S = 86164.0905
+_START_LONGITUDE_RAD = 2.1e-4  # off zero, so that no sample falls exactly on a pixel's edge
+_DRIFT_PERIODS = 1.37  # incommensurate with the repointing
+
+
+class Attitude(NamedTuple):
+    """The axis, the boresight's distance from it, and its phase about it, from north; radians."""
+
+    longitude: Array
+    latitude: Array
+    opening: Array
+    phase: Array
+
+
+class Track(Section):
+    """One chunk's pointing. Simulated files store this in place of the angles."""
+
+    spinner: Spinner | None = None
+    balloon: Balloon | None = None
+    detector: Detector
+    sample_rate_hz: float
+    period_samples: int
+    first_sample: int = 0
+    hwp_hz: float = 0.0
+
+    def __call__(self, start: int, stop: int, polarised: bool) -> Angles:
+        samples = self._samples(start, stop)
+        attitude = _spin(self, self.spinner, samples) if self.spinner else _sweep(self, samples)
+        theta, phi, psi = _look(*attitude, *self._focal_plane(), polarised)
+        if polarised and self.hwp_hz:
+            # An ideal plate mirrors the polariser about its own axis.
+            psi += 4 * np.pi * _fraction(samples * (self.hwp_hz / self.sample_rate_hz))
+            psi -= 2 * np.radians(self.detector.pol_angle_deg)
+        return Angles(theta, phi, psi if polarised else None)
+
+    def columns(self, length: int) -> dict[str, Any]:
+        """The fields of a Chunk that this track supplies."""
+        readers = {
+            "psi": lambda lo, hi: self(lo, hi, True).psi,
+            "period": lambda lo, hi: self.period(self._samples(lo, hi)),
+        }
+        if spinner := self.spinner:
+            readers["phase"] = lambda lo, hi: _spin_phase(self, spinner, self._samples(lo, hi))
+        else:
+            readers["azimuth"] = lambda lo, hi: -_sweep(self, self._samples(lo, hi)).phase
+        return {"pointing": self} | {name: Computed(length, read) for name, read in readers.items()}
+
+    def period(self, samples: Array) -> Array:
+        return (samples / self.period_samples).astype(np.int32)
+
+    def _samples(self, start: int, stop: int) -> Array:
+        return np.arange(self.first_sample + start, self.first_sample + stop, dtype=float)
+
+    def _focal_plane(self) -> tuple[Array, Array]:
+        """Line of sight and polariser, along (away from the axis, the scan, the boresight)."""
+        detector = self.detector
+        offset, direction, angle = np.radians(
+            [detector.offset_deg, detector.offset_direction_deg, detector.pol_angle_deg]
+        )
+        outward = np.array([np.cos(direction), np.sin(direction), 0])
+        across, boresight = np.array([-outward[1], outward[0], 0]), np.array([0, 0, 1])
+        tilted = np.cos(offset) * outward - np.sin(offset) * boresight
+        sight = np.sin(offset) * outward + np.cos(offset) * boresight
+        return sight, np.cos(angle - direction) * tilted + np.sin(angle - direction) * across
+
+
+def _fraction(values: Array) -> Array:
+    return values - np.floor(values)
+
+
+def _spin_phase(track: Track, scan: Spinner, samples: Array) -> Array:
+    turn = track.sample_rate_hz * 60 / scan.spin_rpm
+    if scan.spin_drift:
+        scale = _DRIFT_PERIODS * track.period_samples / (2 * np.pi)
+        samples = samples + scan.spin_drift * scale * np.sin(samples / scale)
+    # In this form, turns of a whole number of samples repeat to the last bit.
+    return (samples - np.floor(samples / turn) * turn) * (2 * np.pi / turn)
+
+
+def _spin(track: Track, scan: Spinner, samples: Array) -> Attitude:
+    period = track.period(samples)
+    first = period[0] if len(period) else 0
+    steps = np.arange(first, period.max(initial=0) + 1)
+    cone, around = np.radians(scan.precession_deg), 2 * np.pi * steps / scan.precession_periods
+    longitude = _START_LONGITUDE_RAD + np.radians(scan.step_arcmin / 60) * steps
+    longitude = (longitude + np.arctan(np.tan(cone) * np.sin(around)))[period - first]
+    latitude = np.arcsin(np.sin(cone) * np.cos(around))[period - first]
+    if scan.wobble_arcmin:
+        nutation = samples * (2 * np.pi / (scan.wobble_period_s * track.sample_rate_hz))
+        longitude += np.radians(scan.wobble_arcmin / 60) * np.cos(nutation)
+        latitude += np.radians(scan.wobble_arcmin / 60) * np.sin(nutation)
+    opening = np.full(len(samples), np.radians(scan.opening_angle_deg))
+    return Attitude(longitude, latitude, opening, _spin_phase(track, scan, samples))
+
+
+def _sweep(track: Track, samples: Array) -> Attitude:
+    scan = track.balloon or Balloon()
+    time_s = samples / track.sample_rate_hz
+    sidereal = time_s * (2 * np.pi / _SIDEREAL_DAY_S + np.radians(scan.drift_deg_per_day) / 86400)
+    latitude, dec = np.radians([scan.latitude_deg, scan.target_dec_deg])
+    hour = sidereal - np.radians(scan.target_ra_deg)
+    centre = np.arctan2(-np.sin(hour), np.tan(dec) * np.cos(latitude) - np.sin(latitude) * np.cos(hour))
+    triangle = np.abs(2 * _fraction(time_s * scan.speed_deg_per_s / (2 * scan.sweep_deg)) - 1) - 0.5
+    elevation = np.radians(scan.elevations_deg)[track.period(samples) % len(scan.elevations_deg)]
+    # Azimuth runs from north to east, against the right-handed phase.
+    phase = -(centre + np.radians(scan.sweep_deg) * triangle)
+    return Attitude(sidereal, np.full(len(samples), latitude), np.pi / 2 - elevation, phase)
+
+
+@kernel
+def _look(
+    longitude: Array,
+    latitude: Array,
+    opening: Array,
+    phase: Array,
+    sight: Array,
+    polariser: Array,
+    polarised: bool,
+) -> Array:
+    angles = np.empty((3, len(phase)))
+    cos_lat = sin_lat = cos_open = sin_open = 0.0
+    for i in range(len(phase)):
+        if i == 0 or latitude[i] != latitude[i - 1]:
+            cos_lat, sin_lat = np.cos(latitude[i]), np.sin(latitude[i])
+        if i == 0 or opening[i] != opening[i - 1]:
+            cos_open, sin_open = np.cos(opening[i]), np.sin(opening[i])
+        turn = cos_open, sin_open, np.cos(phase[i]), np.sin(phase[i]), cos_lat, sin_lat
+        x, y, z = _to_sky(sight, turn)
+        angles[0, i] = np.arccos(max(-1.0, min(1.0, z)))
+        turns = (longitude[i] + np.arctan2(y, x)) / (2 * np.pi)
+        angles[1, i] = 2 * np.pi * (turns - np.floor(turns))
+        if polarised:
+            px, py, pz = _to_sky(polariser, turn)
+            angles[2, i] = np.arctan2(x * py - y * px, -pz)
+    return angles
+
+
+@kernel
+def _to_sky(vector: Array, turn: tuple[float, ...]) -> tuple[float, float, float]:
+    """From the focal plane to sky axes in which the scan's axis has longitude zero."""
+    cos_open, sin_open, cos_phase, sin_phase, cos_lat, sin_lat = turn
+    radial = vector[0] * cos_open + vector[2] * sin_open
+    axial = vector[2] * cos_open - vector[0] * sin_open
+    north, west = radial * cos_phase - vector[1] * sin_phase, radial * sin_phase + vector[1] * cos_phase
+    return axial * cos_lat - north * sin_lat, -west, axial * sin_lat + north * cos_lat

@@ -1,0 +1,191 @@
+"""Pseudo-spectra, and band powers corrected for the mask (MASTER; Hivon et al. 2002)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from ducc0.healpix import Healpix_Base
+from ducc0.misc.experimental import coupling_matrix_rect
+from scipy.spatial import KDTree
+
+from skyloom.arrays import Array
+from skyloom.errors import Refusal
+from skyloom.maps.pixels import nside_of
+from skyloom.maps.resample import mask_weights
+from skyloom.maps.skymap import UNSEEN, SkyMap, comparable
+from skyloom.parallel import available_cores
+from skyloom.spectra.harmonics import SPECTRA, analyse, cross_spectra
+from skyloom.spectra.windows import beam_window, pixel_window
+
+
+@dataclass(frozen=True, kw_only=True)
+class Spectrum:
+    """C_l in bands from ``ell_min`` to ``ell_max`` inclusive, in the square of the map's ``unit``.
+
+    ``windows[x, b, y, l]`` is what band b of spectrum x gains from the sky's C_l of spectrum y, with
+    spectra in the order of ``power``. It is None for a pseudo-spectrum.
+    """
+
+    ell_min: Array
+    ell_max: Array
+    power: dict[str, Array]
+    unit: str | None
+    windows: Array | None = None
+
+    @property
+    def ell(self) -> Array:
+        return (self.ell_min + self.ell_max) / 2
+
+
+class Estimator:
+    """Turns maps under one set of ``weights`` into band powers, of shape (1 or 6, bands)."""
+
+    def __init__(
+        self,
+        weights: Array,
+        polarised: bool,
+        *,
+        lmax: int | None = None,
+        bin_width: int | None = None,
+        pseudo: bool = False,
+        beams_arcmin: tuple[float, float] = (0, 0),
+        remove_pixel_window: bool = False,
+        threads: int | None = None,
+    ) -> None:
+        self.weights, self.pseudo, self.threads = weights, pseudo, threads or available_cores()
+        self.names = SPECTRA if polarised else SPECTRA[:1]
+        nside = nside_of(weights)
+        self.lmax = 2 * nside if lmax is None else lmax
+        if not 2 <= self.lmax <= 4 * nside:
+            raise Refusal(f"'lmax' is {lmax}; at nside {nside} give 2 to {3 * nside - 1}")
+        if bin_width is not None and bin_width < 1:
+            raise Refusal(f"'bin_width' is {bin_width}; give at least 1")
+        width = bin_width or (1 if pseudo else max(int(np.ceil(2 / np.mean(weights**2) ** 0.5)), nside // 8))
+        # Power just above lmax couples into the last bands, so it is solved for too, then dropped.
+        self.reach = self.lmax if pseudo else max(self.lmax, min(3 * nside - 1, 2 * self.lmax + width))
+        starts = np.arange(0 if pseudo and width == 1 else 2, self.lmax + 1, width)
+        self.ell_min, self.ell_max = starts, np.minimum(starts + width - 1, self.lmax)
+        edges = np.concatenate([starts, np.arange(self.lmax + 1, self.reach + 1, width), [self.reach + 1]])
+        ell = np.arange(self.reach + 1)
+        self._members = (edges[:-1, None] <= ell) & (ell < edges[1:, None])
+        self._binning = self._members / self._members.sum(axis=1, keepdims=True)
+        pixels = pixel_window(nside, self.reach) if remove_pixel_window else np.ones((2, self.reach + 1))
+        (t1, p1), (t2, p2) = (beam_window(fwhm, self.reach) * pixels for fwhm in beams_arcmin)
+        mixed = (t1 * p2 + t2 * p1) / 2
+        self._smoothing = np.array([t1 * t2, p1 * p2, p1 * p2, mixed, mixed, p1 * p2])[: len(self.names)]
+
+    def transform(self, values: Array) -> Array:
+        """a_lm of the weighted map, less its mean intensity."""
+        maps = np.where(self.weights > 0, values[: 3 if len(self.names) > 1 else 1], 0)
+        maps[0] -= maps[0] @ self.weights / self.weights.sum()
+        return analyse(maps * self.weights, self.reach, threads=self.threads)
+
+    def __call__(self, values: Array, other: Array | None = None) -> Array:
+        alm = self.transform(values)
+        raw = cross_spectra(alm, alm if other is None else self.transform(other), self.reach)
+        if self.pseudo:
+            return (
+                np.divide(raw, self._smoothing, out=np.zeros_like(raw), where=self._smoothing > 0)
+                @ self._binning.T
+            )
+        return np.einsum("xbyc,yc->xb", self._decoupling, raw @ self._binning.T)
+
+    @cached_property
+    def _coupling(self) -> Array:
+        """From the sky's C_l to binned pseudo-spectra: shape (spectra, bands, spectra, multipoles)."""
+        lmax = 3 * nside_of(self.weights) - 1
+        alm = analyse(self.weights[None], lmax, threads=self.threads)
+        kinds = (0, 1, 4) if len(self.names) > 1 else (0,)
+        matrices = np.empty((len(kinds) + len(kinds) // 3, self.reach + 1, self.reach + 1))
+        coupling_matrix_rect(
+            np.repeat(cross_spectra(alm, alm, lmax), len(kinds), axis=0), kinds, matrices, self.threads
+        )
+        scalar, *spin = self._binning @ matrices * (2 * np.arange(self.reach + 1) + 1)
+        coupling = np.zeros((len(self.names), len(scalar), len(self.names), self.reach + 1))
+        coupling[0, :, 0] = scalar
+        if spin:
+            mixed, plus, minus = spin
+            coupling[1, :, 1] = coupling[2, :, 2] = plus
+            coupling[1, :, 2] = coupling[2, :, 1] = minus
+            coupling[3, :, 3] = coupling[4, :, 4] = mixed
+            coupling[5, :, 5] = plus - minus
+        return coupling * self._smoothing
+
+    @cached_property
+    def _decoupling(self) -> Array:
+        # Bands are taken to be flat in C_l. Scaling by the beam keeps the inverse well conditioned.
+        scale = np.maximum(self._smoothing @ self._binning.T, 1e-300)
+        shape = np.repeat(scale[:, :, None], self.reach + 1, axis=2) * self._members
+        shape = np.divide(self._members, shape, out=np.zeros_like(shape), where=shape > 0)
+        square = np.einsum("xbyl,ycl->xbyc", self._coupling, shape, optimize=True)
+        flat = square.reshape(scale.size, scale.size)
+        if np.linalg.cond(flat) > 1e8:
+            raise Refusal(
+                "'bin_width' is too small for this little sky: the bands cannot be told apart; raise it"
+            )
+        return (np.linalg.inv(flat).reshape(square.shape) / scale[:, :, None, None])[:, : len(self.ell_min)]
+
+    @property
+    def windows(self) -> Array:
+        return np.tensordot(self._decoupling, self._coupling, 2)
+
+
+def sky_weights(maps: list[SkyMap], mask: SkyMap | None, apodise_deg: float) -> Array:
+    """The mask, times the pixels that all maps have solved, tapered towards every edge."""
+    first = maps[0]
+    weights = np.ones(12 * first.nside**2) if mask is None else mask_weights(mask, first.nside, first.frame)
+    for sky in maps:
+        weights[sky.values[0] == UNSEEN] = 0
+    if not weights.any():
+        raise Refusal(
+            f"{first.source}: no solved pixel lies inside the mask; check the mask's sense (1 keeps) and frame"
+        )
+    if apodise_deg > 0 and not weights.all():
+        base, reach = Healpix_Base(first.nside, "RING"), 2 * np.sin(np.radians(apodise_deg) / 2)
+        holes, kept = np.flatnonzero(weights == 0), np.flatnonzero(weights)
+        rim = holes[(weights[base.neighbors(holes)] > 0).any(axis=1)]
+        chords, _ = KDTree(base.pix2vec(rim)).query(base.pix2vec(kept), distance_upper_bound=reach)
+        weights[kept] *= np.sin(0.5 * np.pi * np.minimum(chords / reach, 1)) ** 2
+    return weights
+
+
+def power_spectrum(
+    sky: SkyMap,
+    other: SkyMap | None = None,
+    *,
+    mask: SkyMap | None = None,
+    lmax: int | None = None,
+    bin_width: int | None = None,
+    pseudo: bool = False,
+    apodise_deg: float = 0,
+    beam_fwhm_arcmin: float | None = None,
+    remove_pixel_window: bool = False,
+    threads: int | None = None,
+) -> Spectrum:
+    """The auto-spectrum of ``sky``, or its cross-spectrum with ``other``, after removing the mean intensity.
+
+    ``lmax`` defaults to 2 nside. The beam defaults to each map's own, unless ``pseudo``.
+    """
+    second = other or sky
+    factor = comparable(sky, second)
+    beams = [
+        (0 if pseudo else m.beam_fwhm_arcmin or 0) if beam_fwhm_arcmin is None else beam_fwhm_arcmin
+        for m in (sky, second)
+    ]
+    estimator = Estimator(
+        sky_weights([sky, second], mask, apodise_deg),
+        len(sky.columns["values"]) == len(second.columns["values"]) == 3,
+        lmax=lmax,
+        bin_width=bin_width,
+        pseudo=pseudo,
+        beams_arcmin=(beams[0], beams[1]),
+        remove_pixel_window=remove_pixel_window,
+        threads=threads,
+    )
+    return Spectrum(
+        ell_min=estimator.ell_min,
+        ell_max=estimator.ell_max,
+        power=dict(zip(estimator.names, factor * estimator(sky.values, other and other.values), strict=True)),
+        unit=sky.unit,
+        windows=None if pseudo else estimator.windows,
+    )

@@ -1,0 +1,30 @@
+"""Spectra on disk: an ECSV table, and the band-power windows beside it."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from skyloom.arrays import Array
+from skyloom.files import create_hdf5
+from skyloom.spectra.estimator import Spectrum
+from skyloom.spectra.theory import THEORY_ROWS
+from skyloom.tables import squared, write_table
+
+
+def write_spectrum(path: Path, spectrum: Spectrum, pure_numbers: Mapping[str, Array] | None = None) -> None:
+    if spectrum.windows is not None:
+        with create_hdf5(path.with_suffix(".windows.h5"), "windows") as file:
+            file.attrs["spectra"] = list(spectrum.power)[: len(spectrum.windows)]
+            file.create_dataset("windows", data=spectrum.windows, compression="gzip")
+    bands = {"ell": spectrum.ell, "ell_min": spectrum.ell_min, "ell_max": spectrum.ell_max}
+    columns = bands | spectrum.power | dict(pure_numbers or {})
+    write_table(path, "spectrum", columns, dict.fromkeys(spectrum.power, squared(spectrum.unit)))
+
+
+def write_theory(path: Path, spectra: Array) -> None:
+    ell = np.arange(spectra.shape[1])
+    write_spectrum(
+        path,
+        Spectrum(ell_min=ell, ell_max=ell, power=dict(zip(THEORY_ROWS, spectra, strict=True)), unit="uK"),
+    )

@@ -1,0 +1,53 @@
+"""What the beam and the pixels do to each multipole. Rows are temperature and polarisation."""
+
+from functools import cache
+
+import numpy as np
+from ducc0.healpix import Healpix_Base
+
+from skyloom.arrays import Array
+
+_SAMPLED_PIXELS = 768
+_POINTS_PER_SIDE = 8
+
+
+def beam_window(fwhm_arcmin: float, lmax: int) -> Array:
+    sigma_rad, ell = np.radians(fwhm_arcmin / 60) / np.sqrt(8 * np.log(2)), np.arange(lmax + 1)
+    return np.exp(-0.5 * sigma_rad**2 * np.array([ell * (ell + 1), ell * (ell + 1) - 4]))
+
+
+@cache
+def pixel_window(nside: int, lmax: int) -> Array:
+    """w_l^2 is the mean of the Wigner function d^l_ss over pairs of points in one pixel."""
+    separations_rad, weights = _separations(nside)
+    x, window = np.cos(separations_rad), np.zeros((2, lmax + 1))
+    for row, spin in enumerate((0, 2)):
+        before, current = np.zeros_like(x), ((1 + x) / 2) ** spin
+        for ell in range(spin, lmax + 1):
+            window[row, ell] = weights @ current
+            ahead = (2 * ell + 1) * (x - spin**2 / max(ell * (ell + 1), 1)) * current
+            behind = (ell**2 - spin**2) / max(ell, 1) * before
+            before, current = current, (ahead - behind) * (ell + 1) / ((ell + 1) ** 2 - spin**2)
+    return np.sqrt(window)
+
+
+def _separations(nside: int) -> tuple[Array, Array]:
+    """A histogram of the angles between points in the same pixel."""
+    count, points = 12 * nside**2, _POINTS_PER_SIDE**2
+    # Evenly spaced RING numbers sample all latitudes by area; the odd stride varies the longitude.
+    chosen = np.unique(
+        (
+            (np.arange(_SAMPLED_PIXELS) + np.arange(_SAMPLED_PIXELS) * 0.618034 % 1) * count / _SAMPLED_PIXELS
+        ).astype(int)
+    )
+    nested = Healpix_Base(nside, "RING").ring2nest(chosen)
+    vectors = Healpix_Base(nside * _POINTS_PER_SIDE, "NEST").pix2vec(
+        nested[:, None] * points + np.arange(points)
+    )
+    squares = np.maximum(2 - 2 * vectors @ vectors.transpose(0, 2, 1), 0).ravel()
+    # The centres of n by n sub-pixels spread less than the whole pixel, by 1 - 1/n^2.
+    squares /= 1 - 1 / points
+    bins = (np.sqrt(squares / squares.max()) * 1000).astype(int)
+    counts = np.bincount(bins)
+    chords = np.sqrt(np.bincount(bins, squares)[counts > 0] / counts[counts > 0])
+    return 2 * np.arcsin(chords / 2), counts[counts > 0] / len(squares)

@@ -1,0 +1,1 @@
+"""Time-ordered data: in memory, on disk, and from other codes."""

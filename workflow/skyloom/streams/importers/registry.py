@@ -1,0 +1,60 @@
+"""Recognise a file's format by its content, and hand it to its importer."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from skyloom.errors import Refusal, nearest, reading
+from skyloom.frames import Angles
+from skyloom.streams.importers import litebird, planck, table, toast
+from skyloom.streams.importers.settings import Input
+from skyloom.streams.model import Chunk, Stream, join_streams
+from skyloom.streams.reader import read_stream, refuse_repeats
+
+IMPORTERS: dict[str, Callable[[Sequence[Path], Input], list[Stream]]] = {
+    "skyloom": lambda paths, _: [read_stream(paths)],
+    "toast": toast.read,
+    "litebird": litebird.read,
+    "planck-lfi": planck.read,
+    "table": table.read,
+}
+
+
+def recognise(path: Path) -> str:
+    with reading(path, "a data file"):
+        if not h5py.is_hdf5(path):
+            return "planck-lfi" if planck.is_timeline(path) else "table"
+        with h5py.File(path, "r", locking=False) as file:
+            marks = {"toast": "toast_format_version" in file.attrs, "litebird": "det_idx" in file.attrs}
+            marks["skyloom"] = "format" in file.attrs
+    return next((name for name, found in marks.items() if found), "table")
+
+
+def import_stream(paths: Sequence[Path], settings: Input) -> Stream:
+    refuse_repeats(paths)
+    formats = {path: settings.format or recognise(path) for path in paths}
+    streams = []
+    for name in dict.fromkeys(formats.values()):
+        streams += IMPORTERS[name]([path for path in paths if formats[path] == name], settings)
+    stream = join_streams(streams)
+    if not stream.chunks:
+        raise Refusal(f"{paths[0]}: every detector is flagged; give files with good data")
+    for name in set(settings.psi_offsets_deg) - set(stream.detectors):
+        raise Refusal(
+            f"{stream}: 'psi_offsets_deg' names no detector with {name!r}; {nearest(name, stream.detectors)}"
+        )
+    return stream.with_chunks(lambda chunk: _adjusted(chunk, settings))
+
+
+def _adjusted(chunk: Chunk, settings: Input) -> Chunk:
+    chunk = replace(chunk, flags=None) if settings.ignore_flags else chunk
+    offset_rad = np.radians(settings.psi_offsets_deg.get(chunk.detector, 0))
+
+    def pointing(start: int, stop: int, polarised: bool) -> Angles:
+        theta, phi, psi = chunk.angles(start, stop, chunk.bad(start, stop), polarised)
+        return Angles(theta, phi, None if psi is None else (psi + offset_rad) * (-1 if settings.iau else 1))
+
+    return replace(chunk, pointing=pointing) if settings.iau or offset_rad else chunk

@@ -1,0 +1,37 @@
+"""What a user can tell an importer."""
+
+from typing import Literal
+
+from skyloom.frames import Frame
+from skyloom.sections import Section, positive
+
+Format = Literal["skyloom", "toast", "litebird", "planck-lfi", "table"]
+
+
+class Input(Section):
+    files: list[str] = []
+    """Paths or glob patterns."""
+    format: Format | None = None
+    """skyloom, toast, litebird, planck-lfi or table. null: recognised by content."""
+    frame: Frame | None = None
+    """Frame of the pointing, where the files do not record it."""
+    unit: str | None = None
+    """Unit of the signal, where the files do not record it."""
+    ignore_flags: bool = False
+    """Keep flagged samples, as litebird_sim's own binner does."""
+    columns: dict[str, str] = {}
+    """Names in the file, by role: signal, time, ra, dec, theta, phi, psi, flags, and more; see the manual."""
+    templates: list[str] = []
+    """Table columns to keep as templates."""
+    hdu: str | None = None
+    """Name or number of the FITS table. null: the first that has the signal column."""
+    angle_unit: Literal["deg", "rad"] | None = None
+    """Unit of a table's angles, if it does not say."""
+    time_unit: Literal["s", "ms", "day"] | None = None
+    """Unit of a table's time, if it does not say."""
+    sample_rate_hz: float | None = positive(None)
+    """For a table without a time column."""
+    iau: bool = False
+    """The polarisation angle follows the IAU convention, not COSMO."""
+    psi_offsets_deg: dict[str, float] = {}
+    """Added to the polarisation angle, by detector."""

@@ -1,0 +1,225 @@
+"""A stream is a list of chunks, and a chunk a set of columns that are read a slice at a time."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from skyloom.arrays import Array, slabs
+from skyloom.errors import Refusal
+from skyloom.frames import Angles, frame_name, rotate
+from skyloom.noise.model import NoiseModel
+from skyloom.units import canonical_unit, unit_factor
+
+COLUMNS = ("signal", "theta", "phi", "psi", "flags", "period", "phase", "azimuth")
+SLAB_SAMPLES = 1 << 18
+_SINGLE_PRECISION_SLACK = 1e-6
+
+
+class Column(Protocol):
+    """A NumPy array, an h5py dataset, or anything else with a length that can be sliced."""
+
+    def __len__(self) -> int: ...
+    def __getitem__(self, span: slice, /) -> Any: ...
+
+
+@dataclass(frozen=True)
+class Computed:
+    """A column made on demand by ``read(start, stop)``."""
+
+    length: int
+    read: Callable[[int, int], Array]
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, span: slice) -> Array:
+        return self.read(*span.indices(self.length)[:2])
+
+
+@dataclass(frozen=True)
+class Circles:
+    """Marks a chunk as averaged: consecutive circles of ``bins`` samples, each the mean of ``turns``."""
+
+    bins: int
+    turns: Array
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Chunk:
+    """One detector over one stretch of evenly sampled, stationary data. Angles are in radians.
+
+    ``signal = I + pol_efficiency * (Q cos 2psi + U sin 2psi) + noise``; non-zero ``flags`` mark bad samples.
+    """
+
+    signal: Column
+    sample_rate_hz: float
+    theta: Column | None = None
+    phi: Column | None = None
+    psi: Column | None = None
+    flags: Column | None = None
+    period: Column | None = None
+    phase: Column | None = None
+    azimuth: Column | None = None
+    templates: Mapping[str, Column] = field(default_factory=dict)
+    detector: str = "detector"
+    name: str = "0"
+    start_s: float | None = None
+    pol_efficiency: float = 1.0
+    noise: NoiseModel | None = None
+    # The fields below are set by skyloom's own readers and stages.
+    pointing: Callable[[int, int, bool], Angles] | None = None
+    circles: Circles | None = None
+    counts: Column | None = None
+    file: str = "stream"
+
+    def __post_init__(self) -> None:
+        if not 0 < self.sample_rate_hz < np.inf:
+            raise Refusal(f"{self}: 'sample_rate_hz' is {self.sample_rate_hz}; give a rate above zero")
+        if not abs(self.pol_efficiency) <= 1.5:
+            raise Refusal(
+                f"{self}: 'pol_efficiency' is {self.pol_efficiency}; give a fraction, not a percentage"
+            )
+        if self.pointing is None:
+            self.column("theta"), self.column("phi")
+        for name, column in self.columns().items():
+            if len(getattr(column, "shape", [0])) != 1:
+                raise Refusal(f"{self}: {name!r} is not one-dimensional; store one value a sample")
+            if len(column) != len(self):
+                raise Refusal(
+                    f"{self}: {name!r} has {len(column)} samples but 'signal' has {len(self)}; "
+                    "give all of them the same length"
+                )
+
+    def __len__(self) -> int:
+        return len(self.signal)
+
+    def __str__(self) -> str:
+        return f"{self.file}: /{self.detector}/{self.name}"
+
+    def columns(self) -> dict[str, Column]:
+        found = {
+            name: getattr(self, name) for name in (*COLUMNS, "counts") if getattr(self, name) is not None
+        }
+        return found | {f"templates/{name}": column for name, column in self.templates.items()}
+
+    def column(self, name: str) -> Column:
+        column = self.columns().get(name)
+        if column is None:
+            mend = "add it, or use --stokes I" if name == "psi" else "add it, with one value a sample"
+            raise Refusal(f"{self}: dataset {name!r} is missing; {mend}")
+        return column
+
+    def bad(self, start: int, stop: int) -> Array | None:
+        """Which samples are flagged, or None where none is."""
+        if self.flags is None:
+            return None
+        bad = np.asarray(self.flags[start:stop]) != 0
+        return bad if bad.any() else None
+
+    def is_dead(self) -> bool:
+        """Whether every sample is flagged."""
+        return all(
+            (bad := self.bad(*span)) is not None and bad.all() for span in slabs(0, len(self), SLAB_SAMPLES)
+        )
+
+    def values(self, name: str, start: int, stop: int, bad: Array | None) -> Array:
+        """A finite slice of a column in double precision, zero where flagged."""
+        return self._finite(name, self.column(name)[start:stop], start, bad)
+
+    def angles(self, start: int, stop: int, bad: Array | None, polarised: bool) -> Angles:
+        """Checked angles, zero where flagged."""
+        names = ("theta", "phi", "psi")[: 2 + polarised]
+        if self.pointing is None:
+            raw: Sequence[Any] = [self.column(name)[start:stop] for name in names]
+        else:
+            raw = self.pointing(start, stop, polarised)
+        # A half-wave plate folded into psi makes it grow without limit, so psi has no range.
+        ranges = [(0.0, np.pi), (-4 * np.pi, 4 * np.pi), None]
+        theta, *rest = (self._finite(name, raw[i], start, bad, ranges[i]) for i, name in enumerate(names))
+        return Angles(theta, *rest)
+
+    def _finite(
+        self, name: str, raw: Array, start: int, bad: Array | None, bounds: tuple[float, float] | None = None
+    ) -> Array:
+        values = np.asarray(raw if bad is None else np.where(bad, 0, raw), dtype=float)
+        low, high = values.min(initial=0), values.max(initial=0)
+        if not (np.isfinite(low) and np.isfinite(high)) or max(high, -low) >= 1e29:
+            index = int(np.argmin(np.abs(values) < 1e29))
+            raise Refusal(
+                f"{self}: {name!r} is {values[index]} at sample {start + index}, which is not flagged; "
+                "set 'flags' to non-zero there"
+            )
+        if bounds is None or bounds[0] <= low <= high <= bounds[1]:
+            return values
+        if low < bounds[0] - _SINGLE_PRECISION_SLACK or high > bounds[1] + _SINGLE_PRECISION_SLACK:
+            meaning = "colatitude, 0 to pi" if name == "theta" else "longitude, within two turns"
+            raise Refusal(
+                f"{self}: {name!r} reaches {high if high > bounds[1] else low:.6g}; "
+                f"give radians, not degrees ({meaning})"
+            )
+        return np.clip(values, *bounds)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stream:
+    """Chunks that share a ``frame`` (ecliptic, galactic or equatorial) and a ``unit``."""
+
+    chunks: Sequence[Chunk]
+    frame: str
+    unit: str
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "frame", frame_name(self.frame, self))
+        object.__setattr__(self, "unit", canonical_unit(self.unit))
+
+    def __str__(self) -> str:
+        files = list(dict.fromkeys(chunk.file for chunk in self.chunks)) or ["stream"]
+        return ", ".join(files[:3]) + (", ..." if len(files) > 3 else "")
+
+    @property
+    def detectors(self) -> list[str]:
+        return list(dict.fromkeys(chunk.detector for chunk in self.chunks))
+
+    @property
+    def samples(self) -> int:
+        return sum(len(chunk) for chunk in self.chunks)
+
+    def with_chunks(self, change: Callable[[Chunk], Chunk]) -> "Stream":
+        return replace(self, chunks=[change(chunk) for chunk in self.chunks])
+
+    def in_frame(self, frame: str) -> "Stream":
+        target = frame_name(frame, self)
+
+        def turn(chunk: Chunk) -> Chunk:
+            def pointing(start: int, stop: int, polarised: bool) -> Angles:
+                return rotate(
+                    chunk.angles(start, stop, chunk.bad(start, stop), polarised), self.frame, target
+                )
+
+            return replace(chunk, pointing=pointing)
+
+        return self if target == self.frame else replace(self.with_chunks(turn), frame=target)
+
+    def in_unit(self, unit: str) -> "Stream":
+        factor = unit_factor(self.unit, unit, self)
+
+        def scale(chunk: Chunk) -> Chunk:
+            signal = Computed(
+                len(chunk), lambda lo, hi: factor * chunk.values("signal", lo, hi, chunk.bad(lo, hi))
+            )
+            return replace(chunk, signal=signal, noise=chunk.noise and chunk.noise.scaled(factor))
+
+        return self if factor == 1 else replace(self.with_chunks(scale), unit=unit)
+
+
+def join_streams(streams: Sequence[Stream]) -> Stream:
+    """One stream in the frame and unit of the first. A repeated chunk name gets a suffix."""
+    first = streams[0]
+    chunks: dict[tuple[str, str], Chunk] = {}
+    for number, stream in enumerate(streams):
+        for chunk in stream.in_unit(first.unit).in_frame(first.frame).chunks:
+            name = f"{chunk.name}~{number}" if (chunk.detector, chunk.name) in chunks else chunk.name
+            chunks[chunk.detector, name] = chunk if name == chunk.name else replace(chunk, name=name)
+    return replace(first, chunks=list(chunks.values()))

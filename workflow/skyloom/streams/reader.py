@@ -1,0 +1,127 @@
+"""Open skyloom-tod files. Only the layout is read here; samples are read when sliced."""
+
+import os
+import re
+from collections.abc import Sequence
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from skyloom.arrays import Array
+from skyloom.errors import Refusal, reading
+from skyloom.files import attribute, open_hdf5
+from skyloom.noise.model import LAW_FIELDS, NoiseModel
+from skyloom.streams.model import COLUMNS, Chunk, Circles, Stream, join_streams
+
+Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+
+
+class StoredColumn:
+    """A dataset, or one row of it, that keeps no HDF5 handle open."""
+
+    def __init__(self, path: Path, dataset: Any, row: int | None = None) -> None:
+        if not isinstance(dataset, h5py.Dataset) or not dataset.shape or dataset.dtype.kind not in "fiub":
+            raise Refusal(f"{path}: {dataset.name!r} is not an array of numbers; store one number a sample")
+        self.path, self.name, self.dtype, self.row = path, dataset.name, dataset.dtype, row
+        self.shape = dataset.shape if row is None else dataset.shape[1:]
+        # Contiguous data are read past HDF5, whose lock would let only one thread read.
+        self.offset = dataset.id.get_offset() if dataset.file.filename == str(path) else None
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, span: slice) -> Array:
+        start, stop, _ = span.indices(len(self))
+        with reading(self.path, f"an HDF5 file with dataset {self.name!r}"):
+            if self.offset is None:
+                status = self.path.stat()
+                dataset = _open_dataset(self.path, self.name, status.st_ino, status.st_mtime_ns)
+                return dataset[start:stop] if self.row is None else dataset[self.row, start:stop]
+            values = np.empty((stop - start, *self.shape[1:]), self.dtype)
+            with self.path.open("rb") as file:
+                file.seek(self.offset + ((self.row or 0) * len(self) + start) * values[:1].nbytes)
+                if file.readinto(values.data) != values.nbytes:
+                    raise EOFError("the file ends early")
+            return values
+
+
+@lru_cache(maxsize=16)
+def _open_dataset(path: Path, name: str, *_identity: int) -> h5py.Dataset:
+    return h5py.File(path, "r", locking=False, rdcc_nbytes=32 << 20)[name]
+
+
+def read_stream(paths: Paths) -> Stream:
+    """Open one or more stream files as one stream, in the frame and unit of the first."""
+    files = [Path(paths)] if isinstance(paths, str | os.PathLike) else [Path(path) for path in paths]
+    refuse_repeats(files)
+    try:
+        return join_streams([_read_file(path) for path in files])
+    finally:
+        _open_dataset.cache_clear()
+
+
+def refuse_repeats(files: Sequence[Path]) -> None:
+    seen = set()
+    for path in files:
+        if path.resolve() in seen:
+            raise Refusal(f"{path}: named twice, so its samples would count twice; name each file once")
+        seen.add(path.resolve())
+
+
+def _read_file(path: Path) -> Stream:
+    with open_hdf5(path, "tod") as file:
+        chunks = [
+            _read_chunk(path, detector, name, group)
+            for detector, parent in _subgroups(file)
+            for name, group in _subgroups(parent)
+        ]
+        if not chunks:
+            raise Refusal(
+                f"{path}: holds no group /<detector>/<chunk>/; put 'signal', 'theta' and 'phi' in one"
+            )
+        return Stream(chunks=chunks, frame=attribute(file, "frame"), unit=attribute(file, "unit"))
+
+
+def _subgroups(parent: h5py.Group) -> list[tuple[str, h5py.Group]]:
+    """In natural order, in which chunk 10 follows chunk 9."""
+    groups = [(name, node) for name, node in parent.items() if isinstance(node, h5py.Group)]
+    return sorted(groups, key=lambda item: natural_key(item[0]))
+
+
+def natural_key(name: str) -> str:
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)
+
+
+def _read_chunk(path: Path, detector: str, name: str, group: h5py.Group) -> Chunk:
+    present, attrs = set(group), set(group.attrs)
+    if "signal" not in present:
+        raise Refusal(f"{path}: {group.name}: dataset 'signal' is missing; add it")
+    fields: dict[str, Any] = {key: StoredColumn(path, group[key]) for key in present & {*COLUMNS, "counts"}}
+    if "templates" in present:
+        fields["templates"] = {key: StoredColumn(path, node) for key, node in group["templates"].items()}
+    if "scan" in attrs:
+        from skyloom.simulation.track import Track  # only simulated files need the scan code
+
+        fields |= Track.model_validate_json(attribute(group, "scan")).columns(len(fields["signal"]))
+    if "circle_bins" in attrs:
+        fields["circles"] = Circles(int(attribute(group, "circle_bins")), group["turns"][:])
+    if "net" in attrs:
+        law = {key: _number(group, key) for key in LAW_FIELDS if key in attrs}
+        if law.get("knee_hz"):
+            law["alpha"] = _number(group, "alpha")
+        fields["noise"] = NoiseModel(table=(), **law)
+    fields |= {key: _number(group, key) for key in {"sample_rate_hz"} | attrs & {"start_s", "pol_efficiency"}}
+    return Chunk(detector=detector, name=name, file=str(path), **fields)
+
+
+def _number(group: h5py.Group, name: str) -> float:
+    value = attribute(group, name)
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        raise Refusal(
+            f"{group.file.filename}: {group.name}: {name!r} is {value!r}; give one number"
+        ) from None

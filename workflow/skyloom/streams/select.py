@@ -1,0 +1,71 @@
+"""Parts of a stream: detectors, halves of the mission, odd and even periods, unmasked sky."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from skyloom.arrays import Array
+from skyloom.errors import Refusal, nearest
+from skyloom.maps.pixels import nested_pixels, nside_of
+from skyloom.streams.model import Chunk, Computed, Stream
+
+Split = Literal["half1", "half2", "odd", "even"]
+
+
+def flag_also(chunk: Chunk, unwanted: Callable[[int, int], Array]) -> Chunk:
+    def flags(start: int, stop: int) -> Array:
+        bad = chunk.bad(start, stop)
+        return unwanted(start, stop) if bad is None else bad | unwanted(start, stop)
+
+    return replace(chunk, flags=Computed(len(chunk), flags))
+
+
+def select_detectors(stream: Stream, names: Sequence[str]) -> Stream:
+    for name in set(names) - set(stream.detectors):
+        raise Refusal(f"{stream}: there is no detector {name!r}; {nearest(name, stream.detectors)}")
+    return replace(stream, chunks=[chunk for chunk in stream.chunks if not names or chunk.detector in names])
+
+
+def select_split(stream: Stream, split: Split) -> Stream:
+    """Halves hold equal shares of each detector's time. Without 'period', whole chunks alternate."""
+    chunks = []
+    for detector in stream.detectors:
+        own = sorted((c for c in stream.chunks if c.detector == detector), key=lambda c: c.start_s or 0)
+        if split in ("odd", "even"):
+            if len(own) == 1 and own[0].period is None:
+                raise Refusal(f"{own[0]}: dataset 'period' is missing; add it, or choose another split")
+            chunks += [_keep_parity(chunk, index, split == "odd") for index, chunk in enumerate(own)]
+            continue
+        durations_s = np.array([len(chunk) / chunk.sample_rate_hz for chunk in own])
+        to_middle_s = durations_s.sum() / 2 - (np.cumsum(durations_s) - durations_s)
+        chunks += [
+            _keep_half(c, wait_s, split == "half1") for c, wait_s in zip(own, to_middle_s, strict=True)
+        ]
+    return replace(stream, chunks=chunks)
+
+
+def _keep_parity(chunk: Chunk, index: int, odd: bool) -> Chunk:
+    if chunk.period is None:
+        return flag_also(chunk, lambda lo, hi: np.full(hi - lo, index % 2 != odd))
+    return flag_also(chunk, lambda lo, hi: chunk.values("period", lo, hi, chunk.bad(lo, hi)) % 2 != odd)
+
+
+def _keep_half(chunk: Chunk, to_middle_s: float, first: bool) -> Chunk:
+    step = chunk.circles.bins if chunk.circles else 1
+    middle = round(to_middle_s * chunk.sample_rate_hz / step) * step
+    return flag_also(chunk, lambda lo, hi: (np.arange(lo, hi) < middle) != first)
+
+
+def mask_sky(stream: Stream, keep_nested: Array) -> Stream:
+    """Flag the samples that fall where a NESTED boolean map, in the stream's frame, is false."""
+    nside = nside_of(keep_nested)
+
+    def change(chunk: Chunk) -> Chunk:
+        return flag_also(
+            chunk,
+            lambda lo, hi: ~keep_nested[nested_pixels(nside, chunk.angles(lo, hi, chunk.bad(lo, hi), False))],
+        )
+
+    return stream.with_chunks(change)

@@ -1,0 +1,115 @@
+"""Write a stream from any number of ranks, with no need of parallel HDF5.
+
+Rank 0 lays out contiguous datasets; then every rank writes its own byte ranges.
+"""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from skyloom.arrays import Array, slabs
+from skyloom.errors import Refusal
+from skyloom.files import atomic, stamp
+from skyloom.noise.model import LAW_FIELDS
+from skyloom.parallel import Team
+from skyloom.streams.model import SLAB_SAMPLES, Chunk, Stream
+
+_TYPES = {"flags": "u1", "period": "<i4", "counts": "<i4"}
+_ANGLES = ("theta", "phi", "psi")
+_HEADER_BYTES_PER_DATASET = 2048
+
+
+def write_stream(
+    path: str | os.PathLike[str],
+    stream: Stream,
+    *,
+    single_precision: bool = False,
+    comm: Any = None,
+    threads: int | None = None,
+) -> None:
+    """Write a skyloom-tod file, whole or not at all. Every rank of ``comm`` must call this."""
+    team = Team(comm, threads)
+    types = [_stored_types(chunk, single_precision) for chunk in stream.chunks]
+    jobs = [
+        (index, *span)
+        for index, chunk in enumerate(stream.chunks)
+        for span in slabs(0, len(chunk), _slab_samples(chunk))
+    ]
+    with atomic(Path(path), team) as scratch:
+        offsets = team.on_root(lambda: _lay_out(scratch, stream, types))
+        with team.together(), scratch.open("rb+") as file:
+
+            def write(job: tuple[int, int, int]) -> None:
+                index, start, stop = job
+                for name, values in _slab(stream.chunks[index], types[index], start, stop).items():
+                    data = np.ascontiguousarray(values, types[index][name])
+                    position = offsets[index][name] + start * data.itemsize
+                    if os.pwrite(file.fileno(), data.data, position) != data.nbytes:
+                        raise OSError("short write")
+
+            team.map(write, team.share(jobs, [stop - start for _, start, stop in jobs]), "writing")
+            os.fsync(file.fileno())
+
+
+def _slab_samples(chunk: Chunk) -> int:
+    bins = chunk.circles.bins if chunk.circles else 1
+    return max(1, SLAB_SAMPLES // bins) * bins
+
+
+def _scan_description(chunk: Chunk) -> str | None:
+    describe = getattr(chunk.pointing, "model_dump_json", None)
+    return describe() if describe else None
+
+
+def _stored_types(chunk: Chunk, single_precision: bool) -> dict[str, str]:
+    names = set(chunk.columns()) | {"theta", "phi"}
+    if _scan_description(chunk):
+        names -= {*_ANGLES, "period", "phase", "azimuth"}
+    types = {name: _TYPES.get(name, "<f8") for name in sorted(names)}
+    return types | {"signal": "<f4" if single_precision else "<f8"}
+
+
+def _slab(chunk: Chunk, types: dict[str, str], start: int, stop: int) -> dict[str, Array]:
+    bad = chunk.bad(start, stop)
+    slab: dict[str, Any] = {}
+    if "theta" in types:
+        slab |= zip(_ANGLES, chunk.angles(start, stop, bad, "psi" in types), strict=True)
+    if "flags" in types:
+        slab["flags"] = np.zeros(stop - start, bool) if bad is None else bad
+    return {name: slab[name] if name in slab else chunk.values(name, start, stop, bad) for name in types}
+
+
+def _lay_out(path: Path, stream: Stream, types: list[dict[str, str]]) -> list[dict[str, int]]:
+    # Claiming room for the headers first lets a full disk fail here, cleanly, and not inside HDF5.
+    path.write_bytes(bytes(_HEADER_BYTES_PER_DATASET * (16 + sum(map(len, types)))))
+    offsets = []
+    with h5py.File(path, "w", locking=False) as file:
+        stamp(file, "tod")
+        file.attrs.update(frame=stream.frame, unit=stream.unit)
+        for chunk, columns in zip(stream.chunks, types, strict=True):
+            name = f"{chunk.detector}/{chunk.name}"
+            if name.count("/") != 1 or not (chunk.detector and chunk.name) or name in file:
+                raise Refusal(f"{chunk}: the chunk's name is repeated, empty or holds '/'; rename it")
+            group = file.create_group(name)
+            group.attrs.update(_attributes(chunk))
+            if chunk.circles:
+                group["turns"] = chunk.circles.turns
+            offsets.append({key: _reserve(group, key, len(chunk), dtype) for key, dtype in columns.items()})
+    return offsets
+
+
+def _attributes(chunk: Chunk) -> dict[str, Any]:
+    attrs = {name: getattr(chunk, name) for name in ("sample_rate_hz", "start_s", "pol_efficiency")}
+    attrs |= {"scan": _scan_description(chunk), "circle_bins": chunk.circles and chunk.circles.bins}
+    if chunk.noise:
+        attrs |= {name: getattr(chunk.noise, name) for name in LAW_FIELDS}
+    return {name: value for name, value in attrs.items() if value is not None}
+
+
+def _reserve(group: h5py.Group, name: str, length: int, dtype: str) -> int:
+    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    return group.create_dataset(name, (length,), dtype, dcpl=properties, fill_time="never").id.get_offset()

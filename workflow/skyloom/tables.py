@@ -1,0 +1,36 @@
+"""Versioned ECSV tables."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from astropy import units
+from astropy.table import Table
+
+from skyloom.errors import reading
+from skyloom.files import FORMAT_VERSION, atomic, check_version
+
+
+def write_table(
+    path: Path, kind: str, columns: Mapping[str, Any], unit_of: Mapping[str, Any] | None = None, **meta: Any
+) -> None:
+    table = Table(
+        dict(columns), units=unit_of, meta={"format": f"skyloom-{kind}", "version": FORMAT_VERSION, **meta}
+    )
+    with atomic(path) as scratch:
+        table.write(scratch, format="ascii.ecsv", overwrite=True)
+
+
+def read_table(path: Path) -> Table:
+    with reading(path, "an ECSV table"):
+        table = Table.read(path, format="ascii.ecsv")
+    check_version(path, table.meta.get("version", 1))
+    return table
+
+
+def squared(unit: str | None) -> Any:
+    """The unit of a power spectrum. One that astropy does not know is kept as text."""
+    if unit is None:
+        return None
+    parsed = units.Unit(unit, parse_strict="silent")
+    return units.UnrecognizedUnit(f"({unit})^2") if isinstance(parsed, units.UnrecognizedUnit) else parsed**2
