@@ -1,4 +1,4 @@
-"""skyloom: from time-ordered data to maximum-likelihood maps and spectra. Settings are in config.yaml."""
+# skyloom: from time-ordered data to maximum-likelihood maps and spectra. Settings are in config.yaml.
 
 from snakemake.utils import min_version
 

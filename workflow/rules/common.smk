@@ -14,9 +14,7 @@ except Refusal as refusal:
 settings = plan.config
 RESULTS, LOGS = plan.results, plan.logs
 ENVIRONMENT = "../../envs/conda.yaml"
-SPLITS = sorted(
-    {*settings.split_detectors, *(name for pair in settings.differences.values() for name in pair)}
-)
+SPLITS = sorted({*settings.split_detectors, *(name for pair in settings.differences.values() for name in pair)})
 DIFFERENCES = [f"{RESULTS}/splits/difference_{name}.fits" for name in settings.differences]
 SPLIT_MAPS = [f"{RESULTS}/splits/{name}.fits" for name in SPLITS] + DIFFERENCES
 ALL_SPLIT_MAPS = SPLIT_MAPS + [f"{RESULTS}/splits/difference_{name}.fits" for name in PAIRS]
@@ -85,9 +83,7 @@ def figure_files(wildcards):
 
 def figure_category(wildcards):
     kind = FIGURES[wildcards.name][0]
-    return {"spectrum": "Spectra", "noise": "Noise", "convergence": "Solver", "timings": "Provenance"}.get(
-        kind, "Maps"
-    )
+    return {"spectrum": "Spectra", "noise": "Noise", "convergence": "Solver", "timings": "Provenance"}.get(kind, "Maps")
 
 
 def split_pair(wildcards):

@@ -34,12 +34,8 @@ rule debias:
         map=f"{RESULTS}/map.fits",
         differences=DIFFERENCES,
     output:
-        table=report(
-            f"{RESULTS}/ensemble/bandpowers.ecsv", caption="../report/bandpowers.rst", category="Tables"
-        ),
-        nulls=report(
-            f"{RESULTS}/ensemble/null_tests.ecsv", caption="../report/null_tests.rst", category="Tables"
-        ),
+        table=report(f"{RESULTS}/ensemble/bandpowers.ecsv", caption="../report/bandpowers.rst", category="Tables"),
+        nulls=report(f"{RESULTS}/ensemble/null_tests.ecsv", caption="../report/null_tests.rst", category="Tables"),
         record=f"{RESULTS}/ensemble/bandpowers.json",
         windows=f"{RESULTS}/ensemble/bandpowers.windows.h5",
         covariance=f"{RESULTS}/ensemble/covariance.h5",

@@ -29,28 +29,28 @@ use rule map as binned with:
         record=f"{RESULTS}/binned.json",
     log:
         f"{LOGS}/binned.log",
+    benchmark:
+        f"{LOGS}/binned.benchmark.tsv"
     params:
         skyloom=plan.command,
         options=verbatim(plan.map_options("binned")),
         limits=plan.limits("memory_gb", "checkpoint_seconds"),
-    benchmark:
-        f"{LOGS}/binned.benchmark.tsv"
 
 
 use rule map as split with:
     output:
         map=f"{RESULTS}/splits/{{name}}.fits",
         record=f"{RESULTS}/splits/{{name}}.json",
-    wildcard_constraints:
-        name="|".join(["half1", "half2", "odd", "even", *settings.split_detectors]),
     log:
         f"{LOGS}/split_{{name}}.log",
+    benchmark:
+        f"{LOGS}/split_{{name}}.benchmark.tsv"
+    wildcard_constraints:
+        name="|".join(["half1", "half2", "odd", "even", *settings.split_detectors]),
     params:
         skyloom=plan.command,
         options=lambda wildcards: plan.map_options(wildcards.name),
         limits=plan.limits("memory_gb", "checkpoint_seconds"),
-    benchmark:
-        f"{LOGS}/split_{{name}}.benchmark.tsv"
 
 
 rule difference:

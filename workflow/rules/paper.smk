@@ -3,12 +3,12 @@ rule experiment:
     output:
         claims=f"{RESULTS}/paper/{{name}}.ecsv",
         figure=report(f"{RESULTS}/paper/{{name}}.png", caption="../report/experiment.rst", category="Paper"),
-    wildcard_constraints:
-        name="|".join([*EXPERIMENTS, "mission"]),
     log:
         f"{LOGS}/paper_{{name}}.log",
     benchmark:
         f"{LOGS}/paper_{{name}}.benchmark.tsv"
+    wildcard_constraints:
+        name="|".join([*EXPERIMENTS, "mission"]),
     conda:
         ENVIRONMENT
     threads: plan.threads

@@ -3,13 +3,18 @@ rule plot:
     input:
         figure_files,
     output:
-        figure=report(f"{RESULTS}/plots/{{name}}.png", caption="../report/figure.rst", category=figure_category, labels=figure_labels),
-    wildcard_constraints:
-        name="|".join(FIGURES),
+        figure=report(
+            f"{RESULTS}/plots/{{name}}.png",
+            caption="../report/figure.rst",
+            category=figure_category,
+            labels=figure_labels,
+        ),
     log:
         f"{LOGS}/plot_{{name}}.log",
     benchmark:
         f"{LOGS}/plot_{{name}}.benchmark.tsv"
+    wildcard_constraints:
+        name="|".join(FIGURES),
     conda:
         ENVIRONMENT
     threads: 1

@@ -16,9 +16,7 @@ rule theory:
         **plan.resources(),
     params:
         skyloom=plan.command,
-        settings=verbatim(
-            plan.settings({"simulation": {"sky": {"nside", "cmb", "table_kind", "table_unit"}}})
-        ),
+        settings=verbatim(plan.settings({"simulation": {"sky": {"nside", "cmb", "table_kind", "table_unit"}}})),
     shell:
         "{params.skyloom} theory {params.settings:q} --output {output.table:q} 2>&1 | tee {log:q}"
 

@@ -34,9 +34,7 @@ def atomic(path: Path, team: Team | None = None) -> Iterator[Path]:
         ranks.on_root(publish)
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno else str(error)
-        raise Refusal(
-            f"{path}: cannot be written ({reason}); free some space or choose another place"
-        ) from error
+        raise Refusal(f"{path}: cannot be written ({reason}); free some space or choose another place") from error
     finally:
         if ranks.rank == 0 and os.access(scratch, os.F_OK):
             scratch.unlink()
@@ -63,9 +61,7 @@ def open_hdf5(path: Path, kind: str) -> Iterator[h5py.File]:
     with reading(path, f"a skyloom-{kind} HDF5 file"), h5py.File(path, "r", locking=False) as file:
         found = attribute(file, "format", None)
         if found != f"skyloom-{kind}":
-            mend = (
-                "set it, or convert the file with `skyloom import`" if kind == "tod" else "give such a file"
-            )
+            mend = "set it, or convert the file with `skyloom import`" if kind == "tod" else "give such a file"
             raise Refusal(f"{path}: attribute 'format' is {found!r}, not 'skyloom-{kind}'; {mend}")
         check_version(path, attribute(file, "version"))
         yield file

@@ -45,9 +45,7 @@ def to_vectors(angles: Angles) -> tuple[Array, Array | None]:
     if angles.psi is None:
         return sight, None
     south, east = np.cos(angles.psi), np.sin(angles.psi)
-    return sight, np.array(
-        [south * cos_t * cos_p - east * sin_p, south * cos_t * sin_p + east * cos_p, -south * sin_t]
-    )
+    return sight, np.array([south * cos_t * cos_p - east * sin_p, south * cos_t * sin_p + east * cos_p, -south * sin_t])
 
 
 def to_angles(sight: Array, polariser: Array | None = None) -> Angles:

@@ -91,9 +91,7 @@ class Team:
     def progress(self, items: Sequence[T], label: str | None) -> Any:
         if label is None or self.rank or not log.isEnabledFor(logging.INFO):
             return items
-        return tqdm(
-            items, desc=label, delay=2, mininterval=0.2 if sys.stdout.isatty() else 10, file=sys.stdout
-        )
+        return tqdm(items, desc=label, delay=2, mininterval=0.2 if sys.stdout.isatty() else 10, file=sys.stdout)
 
 
 def split_evenly(items: Sequence[T], costs: Sequence[float], parts: int) -> list[Sequence[T]]:

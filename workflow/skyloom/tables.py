@@ -14,9 +14,7 @@ from skyloom.files import FORMAT_VERSION, atomic, check_version
 def write_table(
     path: Path, kind: str, columns: Mapping[str, Any], unit_of: Mapping[str, Any] | None = None, **meta: Any
 ) -> None:
-    table = Table(
-        dict(columns), units=unit_of, meta={"format": f"skyloom-{kind}", "version": FORMAT_VERSION, **meta}
-    )
+    table = Table(dict(columns), units=unit_of, meta={"format": f"skyloom-{kind}", "version": FORMAT_VERSION, **meta})
     with atomic(path) as scratch:
         table.write(scratch, format="ascii.ecsv", overwrite=True)
 

@@ -29,9 +29,7 @@ def read_text_table(path: Path, what: str) -> tuple[dict[str, Array], str]:
     first = next((i for i, (_, line, cells) in enumerate(rows) if _is_data(line, cells, separator)), None)
     if first is None:
         raise Refusal(f"{path}: holds no rows of numbers; give {what}")
-    heading = next(
-        (cells for _, _, cells in reversed(rows[:first]) if _named(cells) >= _named(rows[first][2])), None
-    )
+    heading = next((cells for _, _, cells in reversed(rows[:first]) if _named(cells) >= _named(rows[first][2])), None)
     names = heading or [f"col{i + 1}" for i in range(len(rows[first][2]))]
     names = names[: max(i + 1 for i, name in enumerate(names) if name)]
     data = [
@@ -60,10 +58,7 @@ def _cells(line: str, separator: str | None) -> list[str]:
     text = line.lstrip().lstrip("#") if line.lstrip().startswith("#") else line
     if separator is None or (separator not in text and text is not line):
         return [cell.strip("\"'") for cell in text.split()]
-    return [
-        cell.strip().strip("'")
-        for cell in next(csv.reader([text], delimiter=separator, skipinitialspace=True))
-    ]
+    return [cell.strip().strip("'") for cell in next(csv.reader([text], delimiter=separator, skipinitialspace=True))]
 
 
 def _named(cells: list[str]) -> int:
@@ -76,9 +71,7 @@ def _number(cell: str, separator: str | None) -> float | None:
     if separator != "," and re.fullmatch(r"[-+]?\d*,\d+([eE][-+]?\d+)?", cell):
         cell = cell.replace(",", ".")
     try:
-        return float(
-            {"true": "1", "false": "0"}.get(cell.lower()) or re.sub(r"(?<=[\d.])[dD](?=[-+\d])", "e", cell)
-        )
+        return float({"true": "1", "false": "0"}.get(cell.lower()) or re.sub(r"(?<=[\d.])[dD](?=[-+\d])", "e", cell))
     except ValueError:
         return None
 
@@ -90,9 +83,7 @@ def _is_data(line: str, cells: list[str], separator: str | None) -> bool:
 
 def _padded(path: Path, number: int, cells: list[str], width: int, separator: str | None) -> list[str]:
     if any(cells[width:]) or (len(cells) < width and separator is None):
-        raise Refusal(
-            f"{path}: line {number} has {len(cells)} values, not {width}; complete or remove that line"
-        )
+        raise Refusal(f"{path}: line {number} has {len(cells)} values, not {width}; complete or remove that line")
     return cells + [""] * (width - len(cells))
 
 
@@ -102,9 +93,7 @@ def _column(path: Path, name: str, cells: list[tuple[int, str]], separator: str 
     if 2 * len(wrong) > len(cells):
         return np.array([cell for _, cell in cells])
     # 1,234 is a decimal in some countries and a thousand in others; points in the same column give it away.
-    if any("." in cell for _, cell in cells) or all(
-        re.fullmatch(r"-?\d{1,3}(,\d{3})?", cell) for _, cell in cells
-    ):
+    if any("." in cell for _, cell in cells) or all(re.fullmatch(r"-?\d{1,3}(,\d{3})?", cell) for _, cell in cells):
         wrong += [(number, cell) for number, cell in cells if "," in cell]
     if wrong:
         raise Refusal(

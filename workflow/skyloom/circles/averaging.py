@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from skyloom.arrays import Array
+from skyloom.circles.drift import without_drift
 from skyloom.circles.periods import find_periods
 from skyloom.circles.phase import phase_bins
 from skyloom.errors import Refusal
@@ -16,7 +17,6 @@ from skyloom.parallel import Team
 from skyloom.streams.model import Chunk, Circles, Computed, Stream
 
 _LEAST_ALIGNMENT = 0.99  # the share of the polarised signal that a bin must keep
-_SECTORS, _DRIFT_ROUNDS = 16, 4
 
 
 class Averager:
@@ -30,9 +30,7 @@ class Averager:
         self._latest = threading.local()
         self._periods = find_periods(source, team)
         self._bins = {index: bins or max(2, round(p.turn_samples)) for index, p in self._periods.items()}
-        self.stream = replace(
-            source, chunks=[self._averaged(index, source.chunks[index]) for index in self._periods]
-        )
+        self.stream = replace(source, chunks=[self._averaged(index, source.chunks[index]) for index in self._periods])
 
     def of(self, source: Stream) -> Stream:
         """The average of another signal on the same pointing and flags."""
@@ -54,9 +52,7 @@ class Averager:
         def geometry(start: int, stop: int) -> Array:
             # Flags, counts and angles of a slab are asked for one after the other.
             if getattr(self._latest, "key", None) != (index, start, stop):
-                self._latest.value = self._over_circles(
-                    index, start, stop, lambda k: self._geometry(index, chunk, k)
-                )
+                self._latest.value = self._over_circles(index, start, stop, lambda k: self._geometry(index, chunk, k))
                 self._latest.key = index, start, stop
             return self._latest.value
 
@@ -93,9 +89,7 @@ class Averager:
         circles = [of_circle(k) for k in range(start // bins, -(-stop // bins))]
         return np.concatenate(circles, axis=-1)[..., start % bins :][..., : stop - start]
 
-    def _binned(
-        self, index: int, chunk: Chunk, circle: int
-    ) -> tuple[tuple[int, int, Array | None], Array, Array]:
+    def _binned(self, index: int, chunk: Chunk, circle: int) -> tuple[tuple[int, int, Array | None], Array, Array]:
         """The period's span and flags, each sample's bin, and the counts. Flagged samples go to an extra bin."""
         periods, bins = self._periods[index], self._bins[index]
         start, stop = int(periods.starts[circle]), int(periods.stops[circle])
@@ -110,8 +104,7 @@ class Averager:
             span, where, counts = self._binned(index, chunk, circle)
             values = chunk.values(name, *span)
             mean = np.bincount(where, values, len(counts)) / np.maximum(counts, 1)
-            if span[2] is not None:
-                mean = _mean_without_drift(values, where, counts, mean, self._periods[index].turn_samples)
+            mean = without_drift(mean, values, where, span[2], self._periods[index].turn_samples)
             return mean[:-1]
 
         length = self._bins[index] * len(self._periods[index].numbers)
@@ -137,19 +130,6 @@ class Averager:
                 )
             psi = np.angle(response) / 2
         return np.array([*to_angles(sight)[:2], psi, counts[:-1]])
-
-
-def _mean_without_drift(
-    values: Array, where: Array, counts: Array, mean: Array, turn_samples: float
-) -> Array:
-    """With gaps, bins average different turns, and slow noise would come out as steps. So fit it too."""
-    good = where < len(counts) - 1
-    stretch = (np.arange(len(values)) / max(turn_samples / _SECTORS, 16)).astype(int)
-    sizes = np.maximum(np.bincount(stretch, good), 1)
-    for _ in range(_DRIFT_ROUNDS):
-        drift = np.bincount(stretch, (values - mean[where]) * good) / sizes
-        mean = np.bincount(where, values - drift[stretch], len(counts)) / np.maximum(counts, 1)
-    return mean
 
 
 def joined_circles(stream: Stream) -> Stream:

@@ -46,21 +46,15 @@ def find_periods(stream: Stream, team: Team) -> dict[int, Periods]:
             samples_per_turn(chunk.values("phase", lo, hi, chunk.bad(lo, hi)), chunk.bad(lo, hi)),
         )
 
-    jobs = [
-        (i, *span) for i, chunk in enumerate(stream.chunks) for span in slabs(0, len(chunk), SLAB_SAMPLES)
-    ]
+    jobs = [(i, *span) for i, chunk in enumerate(stream.chunks) for span in slabs(0, len(chunk), SLAB_SAMPLES)]
     with team.together():
         mine = team.map(scan, team.share(jobs, [stop - start for _, start, stop in jobs]), "finding periods")
     parts: dict[int, list[Any]] = {index: [] for index in range(len(stream.chunks))}
     for index, *part in (result for share in team.gather(mine) for result in share):
         parts[index].append(part)
-    found = {
-        index: periods for index, part in parts.items() if (periods := _joined(stream.chunks[index], part))
-    }
+    found = {index: periods for index, part in parts.items() if (periods := _joined(stream.chunks[index], part))}
     if not found:
-        raise Refusal(
-            f"{stream}: 'flags' leave no sample to use; zero marks a good sample, so check their sense"
-        )
+        raise Refusal(f"{stream}: 'flags' leave no sample to use; zero marks a good sample, so check their sense")
     return found
 
 

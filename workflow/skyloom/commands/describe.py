@@ -23,11 +23,7 @@ def describe(path: Path) -> list[str]:
 
 
 def _law(model: NoiseModel | None) -> str:
-    return (
-        f"net {model.net:.5g}, knee_hz {model.knee_hz:.4g}, alpha {model.alpha:.3g}"
-        if model
-        else "no noise model"
-    )
+    return f"net {model.net:.5g}, knee_hz {model.knee_hz:.4g}, alpha {model.alpha:.3g}" if model else "no noise model"
 
 
 def _stream(path: Path) -> Iterator[str]:
@@ -36,7 +32,8 @@ def _stream(path: Path) -> Iterator[str]:
     for detector in stream.detectors:
         first, *_ = chunks = [chunk for chunk in stream.chunks if chunk.detector == detector]
         circles = f", circles of {first.circles.bins} bins" if first.circles else ""
-        yield f"  {detector}: {len(chunks)} chunk(s), {sum(map(len, chunks))} samples at {first.sample_rate_hz:.6g} Hz{circles}"
+        samples = f"{sum(map(len, chunks))} samples at {first.sample_rate_hz:.6g} Hz"
+        yield f"  {detector}: {len(chunks)} chunk(s), {samples}{circles}"
         yield f"    {_law(first.noise)}; holds {', '.join(first.columns())}"
 
 
@@ -44,7 +41,8 @@ def _noise(path: Path) -> Iterator[str]:
     estimate = NoiseEstimate.read(path)
     yield f"{path}: noise estimate, in {estimate.unit} sqrt(s)"
     for name, spectrum in estimate.spectra.items():
-        yield f"  {name}: {_law(spectrum.fit)}; measured from {spectrum.frequency_hz[0]:.3g} to {spectrum.frequency_hz[-1]:.3g} Hz"
+        low_hz, high_hz = spectrum.frequency_hz[[0, -1]]
+        yield f"  {name}: {_law(spectrum.fit)}; measured from {low_hz:.3g} to {high_hz:.3g} Hz"
 
 
 def _map(path: Path) -> Iterator[str]:

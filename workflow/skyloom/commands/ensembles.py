@@ -15,9 +15,7 @@ def ensemble(
     output: Output,
     first: Annotated[int, Option(min=0, help="The first realisation.")],
     last: Annotated[int, Option(min=0, help="The last one.")],
-    like: Annotated[
-        list[Path] | None, Option(help="Take pointing and flags from this stream, not the scan.")
-    ] = None,
+    like: Annotated[list[Path] | None, Option(help="Take pointing and flags from this stream, not the scan.")] = None,
     noise: NoiseFile = None,
     theory: Theory = None,
     config: ConfigFile = None,
@@ -33,9 +31,7 @@ def ensemble(
     with stage(context) as run:
         settings = load_config(config, preset, assignments or [])
         run.record["seed"] = settings.simulation.seed
-        run.record |= run_batch(
-            settings, Sources(like or [], noise, theory), range(first, last + 1), output, run.team
-        )
+        run.record |= run_batch(settings, Sources(like or [], noise, theory), range(first, last + 1), output, run.team)
 
 
 def debias(
@@ -43,9 +39,7 @@ def debias(
     batches: Annotated[list[Path], Argument(help="Outputs of `skyloom ensemble`.")],
     output: Output,
     sky: Annotated[Path, Option("--map", help="The map of the data.")],
-    difference: Annotated[
-        list[Path] | None, Option(help="Its difference maps, in the config's order.")
-    ] = None,
+    difference: Annotated[list[Path] | None, Option(help="Its difference maps, in the config's order.")] = None,
     config: ConfigFile = None,
     preset: Preset = None,
     assignments: Assignments = None,
@@ -57,6 +51,4 @@ def debias(
 
     with stage(context) as run:
         settings = load_config(config, preset, assignments or [])
-        run.record |= run.team.on_root(
-            lambda: summarise(settings, batches, sky, difference or [], output, threads)
-        )
+        run.record |= run.team.on_root(lambda: summarise(settings, batches, sky, difference or [], output, threads))

@@ -6,6 +6,7 @@ import signal
 import sys
 import time
 import traceback
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -30,6 +31,7 @@ def world(expected: int | None) -> Any:
         import mpi4py
 
         mpi4py.rc.thread_level = "funneled"
+        warnings.filterwarnings("ignore", "suspicious MPI")  # explained below
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise Refusal(
@@ -56,11 +58,7 @@ def guarded(command: Callable[[], Any]) -> int:
     try:
         command()
     except (Refusal, MemoryError, OSError) as error:
-        message = (
-            f"out of memory ({error}); lower nside or --memory-gb"
-            if isinstance(error, MemoryError)
-            else error
-        )
+        message = f"out of memory ({error}); lower nside or --memory-gb" if isinstance(error, MemoryError) else error
         agreed = _all_failed()
         if first or not agreed:
             print(f"skyloom: {message}", file=sys.stderr, flush=True)

@@ -21,20 +21,14 @@ Tolerance = Annotated[float, Option(help="Stop when |r| / |b| is this small.")]
 MaxIterations = Annotated[int, Option(help="Give up after this many.")]
 Unconverged = Annotated[bool, Option("--allow-unconverged", help="Go on even then.")]
 FilterLength = Annotated[int | None, Option(help="Samples that the noise filter spans.")]
-Series = Annotated[
-    list[str] | None, Option("--template", help="Fit this template of the stream; may be repeated.")
-]
+Series = Annotated[list[str] | None, Option("--template", help="Fit this template of the stream; may be repeated.")]
 Harmonics = Annotated[int, Option(help="Fit this many harmonics of the spin phase.")]
 AzimuthBins = Annotated[int, Option(help="Fit a signal in this many bins around the horizon.")]
 Memory = Annotated[float | None, Option(help="Memory to use on each node; pointing beyond it is streamed.")]
 
 
 def _map_settings(options: dict[str, Any]) -> MapSettings:
-    given = {
-        field.name: options[field.name]
-        for field in fields(MapSettings)
-        if options.get(field.name) is not None
-    }
+    given = {field.name: options[field.name] for field in fields(MapSettings) if options.get(field.name) is not None}
     return MapSettings(**given)
 
 
@@ -106,21 +100,15 @@ def make_map(
     allow_unconverged: Unconverged = False,
     filter_length: FilterLength = None,
     preconditioner: Annotated[PreconditionerName, Option(help="diagonal is the paper's.")] = "auto",
-    min_rcond: Annotated[
-        float, Option(help="IQU pixels conditioned worse stay unsolved.")
-    ] = MapSettings.min_rcond,
+    min_rcond: Annotated[float, Option(help="IQU pixels conditioned worse stay unsolved.")] = MapSettings.min_rcond,
     templates: Series = None,
     spin_harmonics: Harmonics = 0,
     azimuth_bins: AzimuthBins = 0,
     detector: Annotated[list[str] | None, Option(help="Use only this detector; may be repeated.")] = None,
     split: Annotated[Split | None, Option(help="Use half of the mission, or every other period.")] = None,
-    beam_fwhm_arcmin: Annotated[
-        float | None, Option(help="Record this beam in the header, for `spectrum`.")
-    ] = None,
+    beam_fwhm_arcmin: Annotated[float | None, Option(help="Record this beam in the header, for `spectrum`.")] = None,
     memory_gb: Memory = None,
-    checkpoint: Annotated[
-        Path | None, Option(help="Save the solver's state here, and resume from it.")
-    ] = None,
+    checkpoint: Annotated[Path | None, Option(help="Save the solver's state here, and resume from it.")] = None,
     checkpoint_seconds: Annotated[float, Option(min=0, help="Time between checkpoints.")] = 600,
     threads: Threads = None,
 ) -> None:
@@ -133,17 +121,11 @@ def make_map(
         settings = _map_settings(run.settings)
         stream = select_detectors(read_modelled(streams, noise, tabulated), detector or [])
         stream = (select_split(stream, split) if split else stream).in_frame(frame or stream.frame)
-        result = MapMaker.for_stream(stream, settings, run.team).solve(
-            stream.chunks, checkpoint, checkpoint_seconds
-        )
+        result = MapMaker.for_stream(stream, settings, run.team).solve(stream.chunks, checkpoint, checkpoint_seconds)
         summary = ("iterations", "converged", "samples", "resumed_from_iteration")
         run.record |= {name: getattr(result, name) for name in summary} | result.details
-        provenance = {
-            key: value for key, value in (run.settings | run.record).items() if value not in (None, (), [])
-        }
-        run.team.on_root(
-            lambda: write_map(output, replace(result.sky, beam_fwhm_arcmin=beam_fwhm_arcmin), provenance)
-        )
+        provenance = {key: value for key, value in (run.settings | run.record).items() if value not in (None, (), [])}
+        run.team.on_root(lambda: write_map(output, replace(result.sky, beam_fwhm_arcmin=beam_fwhm_arcmin), provenance))
         run.record["residuals"] = result.residuals
         run.record["templates"] = [
             {

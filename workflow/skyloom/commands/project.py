@@ -17,11 +17,11 @@ def run(context: typer.Context, preset: Preset = None) -> None:
     from skyloom.config.loading import WORKFLOW_ROOT
 
     arguments = list(context.args)
-    for index, word in enumerate(arguments[:-1]):
-        name = arguments[index + 1]
+    for place, word in enumerate(arguments[:-1]):
+        name = arguments[place + 1]
         if word in ("--profile", "--workflow-profile") and not Path(name).exists():
-            places = [root / "profiles" / Path(name).name for root in (Path(), WORKFLOW_ROOT)]
-            arguments[index + 1] = next((str(place) for place in places if place.is_dir()), name)
+            folders = [root / "profiles" / Path(name).name for root in (Path(), WORKFLOW_ROOT)]
+            arguments[place + 1] = next((str(folder) for folder in folders if folder.is_dir()), name)
     if preset:
         # Snakemake keeps only the last --config, so join the user's own.
         index = next((i for i, word in enumerate(arguments) if word in ("--config", "-C")), None)
@@ -40,9 +40,7 @@ def init(preset: Preset = None) -> None:
 
     if Path("config.yaml").exists():
         raise Refusal("config.yaml: exists already; move it away, or work in another directory")
-    texts = {
-        path.relative_to(WORKFLOW_ROOT): path.read_text() for path in WORKFLOW_ROOT.glob("profiles/*/*.yaml")
-    }
+    texts = {path.relative_to(WORKFLOW_ROOT): path.read_text() for path in WORKFLOW_ROOT.glob("profiles/*/*.yaml")}
     texts[Path("config.yaml")] = commented_yaml(load_config(None, preset, []))
     for path, text in texts.items():
         if not path.exists():

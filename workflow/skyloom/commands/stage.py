@@ -22,14 +22,10 @@ from skyloom.parallel import Team, log
 
 Streams = Annotated[list[Path], Argument(help="Stream files, full or averaged.", show_default=False)]
 Output = Annotated[Path, Option("--output", "-o", help="The file to write.")]
-Threads = Annotated[
-    int | None, Option(min=1, help="Threads of each rank; by default its share of the cores.")
-]
+Threads = Annotated[int | None, Option(min=1, help="Threads of each rank; by default its share of the cores.")]
 ConfigFile = Annotated[Path | None, Option("--config", help="A config.yaml to take settings from.")]
 Preset = Annotated[str | None, Option(help="A named experiment.")]
-Assignments = Annotated[
-    list[str] | None, Option("--set", help="section.key=value, over the config; may be repeated.")
-]
+Assignments = Annotated[list[str] | None, Option("--set", help="section.key=value, over the config; may be repeated.")]
 NoiseFile = Annotated[Path | None, Option(help="A noise estimate, in place of the stream's own model.")]
 Tabulated = Annotated[bool, Option(help="Use that estimate's table, not its fit.")]
 Mask = Annotated[Path | None, Option(help="A HEALPix mask: 1 keeps, 0 cuts.")]
@@ -52,10 +48,8 @@ def stage(context: typer.Context) -> Iterator[Stage]:
     _refuse_overwriting(settings, [output, record_path])
     run = Stage(Team(world(context.find_root().params.get("ranks")), settings.get("threads")), settings)
     yield run
-    peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        2**20 if sys.platform == "darwin" else 2**10
-    )
-    record = {"stage": context.info_name, "format": "skyloom-record", "format_version": FORMAT_VERSION}
+    peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    record: dict[str, Any] = {"stage": context.info_name, "format": "skyloom-record", "format_version": FORMAT_VERSION}
     record |= {"version": __version__, "settings": settings, "seed": None, "ranks": run.team.size}
     record |= {"threads": run.team.threads, "seconds": time.perf_counter() - began}
     record |= {"peak_memory_mb": float(run.team.sum(peak_mb))} | run.record
@@ -70,9 +64,7 @@ def write_json(path: Path, content: Any) -> None:
 
 def _refuse_overwriting(settings: dict[str, Any], written: Sequence[Path]) -> None:
     if written[0] == written[1] or written[0].is_dir():
-        raise Refusal(
-            f"{written[0]}: 'output' is a folder or ends in .json, the record's name; choose another name"
-        )
+        raise Refusal(f"{written[0]}: 'output' is a folder or ends in .json, the record's name; choose another name")
     for name in (
         "streams",
         "files",

@@ -54,7 +54,7 @@ def sky(
             settings.sky,
             settings.seed,
             scan_frame(settings),
-            theory and read_theory(theory),
+            read_theory(theory) if theory else None,
             run.team.threads,
         )
         run.settings["sky"], run.record["seed"] = settings.sky.model_dump(), settings.seed
@@ -71,13 +71,9 @@ def simulate(
     assignments: Assignments = None,
     seed: Annotated[int | None, Option(help="Short for --set simulation.seed=...")] = None,
     realisation: Annotated[int | None, Option(help="Short for --set simulation.realisation=...")] = None,
-    content: Annotated[
-        Literal["sum", "signal", "noise"] | None, Option(help="What the stream holds.")
-    ] = None,
+    content: Annotated[Literal["sum", "signal", "noise"] | None, Option(help="What the stream holds.")] = None,
     sky: Annotated[Path | None, Option(help="A map to scan as it is, in place of the simulated sky.")] = None,
-    like: Annotated[
-        list[Path] | None, Option(help="Take pointing, flags and noise models from this stream.")
-    ] = None,
+    like: Annotated[list[Path] | None, Option(help="Take pointing, flags and noise models from this stream.")] = None,
     noise: NoiseFile = None,
     threads: Threads = None,
 ) -> None:
@@ -97,9 +93,7 @@ def simulate(
         stream = simulated_stream(
             settings, read_map(sky) if sky else None, read_modelled(like, noise) if like else None
         )
-        write_stream(
-            output, stream, single_precision=settings.single_precision, comm=run.team.comm, threads=threads
-        )
+        write_stream(output, stream, single_precision=settings.single_precision, comm=run.team.comm, threads=threads)
         run.settings["simulation"] = settings.model_dump()
         run.record |= {"seed": settings.seed, "realisation": settings.realisation, "samples": stream.samples}
 
@@ -108,17 +102,11 @@ def import_files(
     context: typer.Context,
     files: Annotated[list[Path], Argument(help="TOAST, litebird_sim or Planck LFI files, or tables.")],
     output: Output,
-    format: Annotated[
-        str | None, Option(help="toast, litebird, planck-lfi or table; by default, recognised.")
-    ] = None,
-    frame: Annotated[
-        Frame | None, Option(help="Frame of the pointing, where the files do not record it.")
-    ] = None,
+    format: Annotated[str | None, Option(help="toast, litebird, planck-lfi or table; by default, recognised.")] = None,
+    frame: Annotated[Frame | None, Option(help="Frame of the pointing, where the files do not record it.")] = None,
     unit: Annotated[str | None, Option(help="Unit of the signal, where the files do not record it.")] = None,
     ignore_flags: Annotated[bool, Option("--ignore-flags", help="Keep flagged samples.")] = False,
-    column: Annotated[
-        list[str] | None, Option(help="ROLE=NAME, such as signal=Ch0,Ch1; may be repeated.")
-    ] = None,
+    column: Annotated[list[str] | None, Option(help="ROLE=NAME, such as signal=Ch0,Ch1; may be repeated.")] = None,
     template: Annotated[list[str] | None, Option(help="A table column to keep as a template.")] = None,
     hdu: Annotated[str | None, Option(help="Name or number of the FITS table.")] = None,
     angle_unit: Annotated[str | None, Option(help="deg or rad, if the table does not say.")] = None,

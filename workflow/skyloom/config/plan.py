@@ -32,9 +32,7 @@ class Plan:
         own = read_yaml(path) if path.exists() and not is_module else {}
         if overrides.get("preset", own.get("preset")) != own.get("preset"):
             own = {"compute": own.get("compute") or {}}  # another experiment, on the same site
-        source = (
-            " with ".join(["config.yaml"] * bool(own) + ["the given config"] * bool(overrides)) or "defaults"
-        )
+        source = " with ".join(["config.yaml"] * bool(own) + ["the given config"] * bool(overrides)) or "defaults"
         self.config = config = validated(merged(own, overrides), source)
         self.results, self.logs = config.output_dir.rstrip("/"), config.log_dir.rstrip("/")
         self.simulated = not config.input.files
@@ -42,9 +40,7 @@ class Plan:
         for name in config.files_read:
             _matches(glob.escape(name), source)
         if braced := [
-            name
-            for name in (self.results, self.logs, *self.files, *config.files_read)
-            if re.search("[{}]", name)
+            name for name in (self.results, self.logs, *self.files, *config.files_read) if re.search("[{}]", name)
         ]:
             raise Refusal(f"{source}: Snakemake reads the braces in {braced[0]!r} as a wildcard; rename it")
         ready = (
@@ -57,7 +53,7 @@ class Plan:
         self.noise = [] if config.noise.model == "true" else [f"{self.results}/noise.h5"]
 
     def settings(self, include: Any, exclude: Any = None) -> list[str]:
-        """``--set`` options for part of the config. A rule reruns when they change, so it takes no more than it uses."""
+        """``--set`` options for part of the config. A rule takes no more than it uses, or it would rerun needlessly."""
         sections = self.config.model_dump(mode="json", include=include, exclude=exclude)
         return [
             word
@@ -86,9 +82,7 @@ class Plan:
             resolved["average.enabled"] = config.averaged
         else:
             resolved |= {"input.files": ["given"], "simulation.seed": config.simulation.seed}
-        return words + [
-            word for key, value in resolved.items() for word in ("--set", f"{key}={json.dumps(value)}")
-        ]
+        return words + [word for key, value in resolved.items() for word in ("--set", f"{key}={json.dumps(value)}")]
 
     def average_options(self) -> list[str]:
         return options(**self.config.average.model_dump(exclude={"enabled"}), stokes=self.config.map.stokes)
@@ -117,9 +111,7 @@ class Plan:
         return options(**config.map.model_dump(exclude=_FREE_MAP_KEYS), **weights, **part)
 
     def spectrum_options(self) -> list[str]:
-        return options(
-            **self.config.spectrum.model_dump() | {"beam_fwhm_arcmin": self.config.beam_fwhm_arcmin}
-        )
+        return options(**self.config.spectrum.model_dump() | {"beam_fwhm_arcmin": self.config.beam_fwhm_arcmin})
 
     def batches(self) -> list[str]:
         """Batches that exist are kept as they are, so that more realisations mean only new batches."""
@@ -146,9 +138,7 @@ class Plan:
     def threads(self) -> int:
         return self.config.compute.threads or (available_cores() if self.config.compute.ranks == 1 else 1)
 
-    def resources(
-        self, *, parallel: bool = False, solves: float | Callable[[Any], float] = 0
-    ) -> dict[str, Any]:
+    def resources(self, *, parallel: bool = False, solves: float | Callable[[Any], float] = 0) -> dict[str, Any]:
         """Memory and time from the size of the data, doubled on each retry. ``solves`` counts a job's maps."""
         config, compute = self.config, self.config.compute
         ranks, stokes = compute.ranks if parallel else 1, len(config.map.stokes)
@@ -164,7 +154,7 @@ class Plan:
                 * 2 ** (attempt - 1)
             )
 
-        wanted = {
+        wanted: dict[str, Any] = {
             "mem_mb": lambda wildcards, attempt: round(
                 memory_mb / (compute.nodes or 1 if ranks > 1 else 1) * 2 ** (attempt - 1)
             ),
@@ -217,9 +207,8 @@ def _default_launcher() -> str:
 
 
 def _matches(pattern: str, source: str) -> list[str]:
-    found = (
-        [pattern] if Path(pattern).is_file() else glob.glob(str(Path(pattern).expanduser()), recursive=True)
-    )
+    expanded = str(Path(pattern).expanduser())
+    found = [pattern] if Path(pattern).is_file() else glob.glob(expanded, recursive=True)  # noqa: PTH207
     if not found:
         raise Refusal(f"{source}: no file matches {pattern!r}; paths count from {Path.cwd()}")
     return sorted(found, key=natural_key)

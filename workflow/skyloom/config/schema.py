@@ -17,7 +17,7 @@ PAIRS = {"halves": ("half1", "half2"), "periods": ("odd", "even")}
 class Average(Section):
     enabled: bool | None = None
     """Average each period into one circle. null: only a simulated spinner without a half-wave plate."""
-    bins: int | None = Field(None, ge=2)
+    bins: int | None = Field(default=None, ge=2)
     """Bins of phase. null: the samples in one turn."""
     join: bool = False
     """Treat the circles as one stationary stream, as the paper does. The map is noisier."""
@@ -52,7 +52,7 @@ class Map(Section):
     """ecliptic, galactic or equatorial. null: the stream's."""
     method: Method = MapSettings.method
     """gls, binned, or destripe (one offset an averaged circle)."""
-    tolerance: float = Field(MapSettings.tolerance, gt=0, lt=1)
+    tolerance: float = Field(default=MapSettings.tolerance, gt=0, lt=1)
     """Stop when the residual is this fraction of the right-hand side."""
     norm: Norm = MapSettings.norm
     """The norm of that rule: l2 or linf."""
@@ -60,11 +60,11 @@ class Map(Section):
     """Give up after this many."""
     allow_unconverged: bool = False
     """Write the map even then."""
-    filter_length: int | None = Field(None, ge=2)
+    filter_length: int | None = Field(default=None, ge=2)
     """Samples that the noise filter spans. null: chosen from the scan and the knee."""
     preconditioner: PreconditionerName = "auto"
     """auto, diagonal (the paper's), two-level or folded."""
-    min_rcond: float = Field(MapSettings.min_rcond, gt=0, lt=1)
+    min_rcond: float = Field(default=MapSettings.min_rcond, gt=0, lt=1)
     """IQU pixels with a lower reciprocal condition number stay unsolved."""
     templates: list[str] = []
     """Names of the stream's templates to fit with the map."""
@@ -86,7 +86,7 @@ class Splits(Section):
 
 
 class SpectrumOptions(Section):
-    lmax: int | None = Field(None, ge=2)
+    lmax: int | None = Field(default=None, ge=2)
     """Highest multipole. null: twice nside."""
     bin_width: int | None = positive(None)
     """Multipoles in a band. null: chosen from nside and the sky fraction."""
@@ -133,7 +133,7 @@ class Compute(Section):
 
 
 class Config(Section):
-    version: int = Field(1, ge=1, le=1)
+    version: int = Field(default=1, ge=1, le=1)
     """The version of this file's format."""
     preset: str | None = None
     """A named experiment, whose settings stand in for the defaults."""
@@ -204,14 +204,10 @@ class Config(Section):
         if simulated and self.averaged and (survey.circles or survey.scan != "spinner"):
             raise ValueError("average.enabled needs a spinner's full stream; set it to false")
         if simulated and self.averaged and survey.hwp_hz and self.map.stokes == "IQU":
-            raise ValueError(
-                "averaging would cancel Q and U under a half-wave plate; set average.enabled to false"
-            )
+            raise ValueError("averaging would cancel Q and U under a half-wave plate; set average.enabled to false")
         if simulated and self.map.method == "destripe" and not (self.averaged or survey.circles):
             raise ValueError("map.method destripe needs averaged circles; set average.enabled to true")
-        if simulated and (
-            unknown := set(self.splits.detectors) - {detector.name for detector in survey.detectors}
-        ):
+        if simulated and (unknown := set(self.splits.detectors) - {detector.name for detector in survey.detectors}):
             raise ValueError(f"splits.detectors names {min(unknown)!r}; name one of simulation.detectors")
         if (self.spectrum.lmax or 0) >= 3 * self.map.nside:
             raise ValueError(f"spectrum.lmax is beyond map.nside; give at most {3 * self.map.nside - 1}")
@@ -220,7 +216,8 @@ class Config(Section):
         if self.ensemble.realisations and self.ensemble.content != "noise":
             if survey.sky.fwhm_arcmin != self.beam_fwhm_arcmin and not simulated:
                 raise ValueError(
-                    "an ensemble must know your beam; set simulation.sky.fwhm_arcmin and spectrum.beam_fwhm_arcmin to it"
+                    "an ensemble must know your beam; "
+                    "set simulation.sky.fwhm_arcmin and spectrum.beam_fwhm_arcmin to it"
                 )
             if survey.sky.nside < self.map.nside:
                 raise ValueError(

@@ -35,6 +35,4 @@ def _lines(section: Section, indent: str) -> Iterator[str]:
 
 
 def _scalar(value: Any) -> str:
-    return yaml.safe_dump([json.loads(json.dumps(value))], default_flow_style=True, width=10_000).strip()[
-        1:-1
-    ]
+    return yaml.safe_dump([json.loads(json.dumps(value))], default_flow_style=True, width=10_000).strip()[1:-1]

@@ -47,10 +47,8 @@ def run_batch(config: Config, sources: Sources, numbers: range, output: Path, te
 
 def _identity(config: Config, sources: Sources) -> str:
     """All that a realisation depends on, besides its number."""
-    named = [*sources.streams, sources.noise, sources.theory, *config.files_read]
-    files = [
-        (str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in map(Path, filter(None, named))
-    ]
+    named: list[Any] = [*sources.streams, sources.noise, sources.theory, *config.files_read]
+    files = [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in map(Path, filter(None, named))]
     free: Any = {
         "compute": True,
         "ensemble": {"realisations", "batch_size"},
@@ -72,9 +70,7 @@ def _save(path: Path, identity: str, realisation: Realisation) -> None:
         file.attrs.update(nside=sky.nside, frame=sky.frame, unit=sky.unit)
         file.update(identity=identity, pixels=sky.pixels[sky.solved])
         file.update({f"spectra/{name}": bands for name, bands in realisation.spectra.items()})
-        file.update(
-            {f"maps/{kind}": m.columns["values"][:, m.solved] for kind, m in realisation.maps.items()}
-        )
+        file.update({f"maps/{kind}": m.columns["values"][:, m.solved] for kind, m in realisation.maps.items()})
 
 
 def _combine(experiment: Experiment, paths: dict[int, Path], output: Path) -> None:

@@ -63,33 +63,24 @@ class Experiment:
     def __init__(self, config: Config, sources: Sources, team: Team) -> None:
         self.config, self._sources, self._team = config, sources, team
         self.survey = (
-            read_modelled(sources.streams, sources.noise)
-            if sources.streams
-            else empty_survey(config.simulation)
+            read_modelled(sources.streams, sources.noise) if sources.streams else empty_survey(config.simulation)
         )
         self._averager = (
-            Averager(self.survey, team, config.average.bins, config.map.stokes == "IQU")
-            if config.averaged
-            else None
+            Averager(self.survey, team, config.average.bins, config.map.stokes == "IQU") if config.averaged else None
         )
         self._estimate = NoiseEstimate.read(sources.noise) if sources.noise else None
         self._estimators: dict[str, Estimator] = {}
         self._selections: dict[str, Callable[[Stream], Stream]] = {"all": lambda stream: stream}
-        self._selections |= {
-            name: self._selection(name) for pair in config.differences.values() for name in pair
-        }
+        self._selections |= {name: self._selection(name) for pair in config.differences.values() for name in pair}
         settings = MapSettings(**config.map.model_dump(exclude={"frame", "checkpoint_seconds"}))
         prepared = self._prepared(self.survey)
         self._makers = {
-            name: MapMaker.for_stream(pick(prepared), settings, team)
-            for name, pick in self._selections.items()
+            name: MapMaker.for_stream(pick(prepared), settings, team) for name, pick in self._selections.items()
         }
         if self._averager and sources.streams and config.average.join and sources.noise:
             # The estimate was made on the joined circles, whose noise is lower by their turns.
             turns = {
-                chunk.detector: np.mean(chunk.circles.turns)
-                for chunk in self._averager.stream.chunks
-                if chunk.circles
+                chunk.detector: chunk.circles.turns.mean() for chunk in self._averager.stream.chunks if chunk.circles
             }
             self.survey = self.survey.with_chunks(
                 lambda c: replace(c, noise=c.noise and c.noise.scaled(turns.get(c.detector, 1) ** 0.5))
@@ -105,9 +96,7 @@ class Experiment:
         settings, theory = self.config.simulation, self._sources.theory
         # With no scan of its own to follow, the sky is best pixelised as the map is.
         frame = (self._sources.streams and self.config.map.frame) or self.survey.frame
-        return SkyModel(
-            settings.sky, settings.seed, frame, theory and read_theory(theory), self._team.threads
-        )
+        return SkyModel(settings.sky, settings.seed, frame, read_theory(theory) if theory else None, self._team.threads)
 
     def _prepared(self, stream: Stream) -> Stream:
         if self._averager:
@@ -125,9 +114,7 @@ class Experiment:
         """All ranks solve; the result is filled on rank 0."""
         content = self.config.ensemble.content
         streams = {
-            kind: self._prepared(self.stream(number, kind))
-            for kind in ("noise", "signal")
-            if content in (kind, "all")
+            kind: self._prepared(self.stream(number, kind)) for kind in ("noise", "signal") if content in (kind, "all")
         }
 
         def solve(name: str) -> dict[str, SkyMap]:

@@ -51,7 +51,5 @@ def null_test(measured: Array, simulated: Array) -> tuple[Array, Array]:
     """
     pool = np.concatenate([measured[None], simulated])
     deviations = pool - pool.mean(axis=0)
-    chi_square = (deviations**2 / np.maximum(deviations.var(axis=0, ddof=1), np.finfo(float).tiny)).sum(
-        axis=2
-    )
+    chi_square = (deviations**2 / np.maximum(deviations.var(axis=0, ddof=1), np.finfo(float).tiny)).sum(axis=2)
     return chi_square[0], (chi_square >= chi_square[0]).mean(axis=0)

@@ -79,9 +79,7 @@ def summarise(
         estimator = estimator_for(config, data, threads)
         bands = estimator(data.values)
         if name not in ensemble.spectra or bands.shape != ensemble.spectra[name].shape[1:]:
-            raise Refusal(
-                f"{batches[0]}: was made with other 'spectrum' or 'splits' settings; use one config for both"
-            )
+            raise Refusal(f"{batches[0]}: was made with other 'spectrum' or 'splits' settings; use one config for both")
         return estimator, bands
 
     estimator, measured = measure(sky, next(iter(ensemble.moments)))
@@ -112,9 +110,7 @@ def summarise(
         "_error": calibration.errors,
         "_noise_bias": calibration.noise_bias,
     }
-    parts |= {"_leakage": calibration.leakage} | (
-        {} if ensemble.expected is None else {"_input": ensemble.expected}
-    )
+    parts |= {"_leakage": calibration.leakage} | ({} if ensemble.expected is None else {"_input": ensemble.expected})
     power = {name + suffix: rows[i] for suffix, rows in parts.items() for i, name in enumerate(names)}
     result = Spectrum(
         ell_min=estimator.ell_min,

@@ -74,9 +74,7 @@ class Checkpoint:
 
     def _save(self, state: Progress) -> None:
         team, owned = self._unknowns.team, self._unknowns.owned
-        vectors = {"keys": self._unknowns.keys(), "b": self._b} | {
-            name: getattr(state, name) for name in _VECTORS
-        }
+        vectors = {"keys": self._unknowns.keys(), "b": self._b} | {name: getattr(state, name) for name in _VECTORS}
         shares = team.gather_on_root({name: vector[owned] for name, vector in vectors.items()})
 
         def write() -> None:
@@ -92,12 +90,8 @@ class Checkpoint:
     @contextmanager
     def catching_signals(self) -> Iterator[None]:
         """SIGUSR1 saves after the present step; SIGTERM saves and stops."""
-        numbers = (
-            (signal.SIGTERM, signal.SIGUSR1) if threading.current_thread() is threading.main_thread() else ()
-        )
-        before = {
-            number: signal.signal(number, lambda caught, _: self._signals.add(caught)) for number in numbers
-        }
+        numbers = (signal.SIGTERM, signal.SIGUSR1) if threading.current_thread() is threading.main_thread() else ()
+        before = {number: signal.signal(number, lambda caught, _: self._signals.add(caught)) for number in numbers}
         try:
             yield
         finally:

@@ -55,9 +55,7 @@ class NormalEquations:
 
         return self._weigh_and_project(data, np.float64, filtered)
 
-    def _weigh_and_project(
-        self, source: Callable[[Tile, TilePointing], Fill], dtype: type, filtered: bool
-    ) -> Array:
+    def _weigh_and_project(self, source: Callable[[Tile, TilePointing], Fill], dtype: type, filtered: bool) -> Array:
         def add(tile: Tile, out: Array) -> None:
             pointing = self.pointing.of(tile)
             fill = source(tile, pointing)
@@ -66,9 +64,7 @@ class NormalEquations:
                 fill(work.rows, row * tile.step, tile.step)
                 if filtered:
                     work.convolve(self.filters[tile])
-                pointing.project(
-                    out, work.rows, self.weights[tile][row:], row * tile.step, tile.step, tile.half
-                )
+                pointing.project(out, work.rows, self.weights[tile][row:], row * tile.step, tile.step, tile.half)
 
         return self.unknowns.sum(self.pointing.accumulate(add, self.unknowns.size))
 
@@ -80,13 +76,9 @@ class NormalEquations:
     def _pixel_sums(self) -> Array:
         def add(tile: Tile, sums: Array) -> None:
             index, response, _ = self.pointing.of(tile)
-            kernels.accumulate_blocks(
-                sums, self.weights[tile], index[tile.core], response[tile.core], tile.step
-            )
+            kernels.accumulate_blocks(sums, self.weights[tile], index[tile.core], response[tile.core], tile.step)
 
-        sums = self.pointing.accumulate(
-            add, (len(self.unknowns.pixels), 2 if self.unknowns.stokes == 1 else 7)
-        )
+        sums = self.pointing.accumulate(add, (len(self.unknowns.pixels), 2 if self.unknowns.stokes == 1 else 7))
         self.unknowns.sum_pixels(sums)
         return sums
 
@@ -102,9 +94,7 @@ class NormalEquations:
     def mean_response(self, of_tile: Callable[[Tile], float]) -> float:
         """A property of the filters, averaged over the stream by weight."""
         weights = {tile: self.weights[tile].mean() * len(tile) for tile in self.pointing.tiles}
-        total, norm = self.pointing.team.sum(
-            [sum(w * of_tile(t) for t, w in weights.items()), sum(weights.values())]
-        )
+        total, norm = self.pointing.team.sum([sum(w * of_tile(t) for t, w in weights.items()), sum(weights.values())])
         return total / norm
 
 

@@ -61,9 +61,7 @@ def _wisdom_path() -> Path:
     # Plans suit one kind of processor, and a cluster's nodes share a home folder.
     features = [name for name, has in np._core._multiarray_umath.__cpu_features__.items() if has]  # type: ignore[attr-defined]
     kind = hashlib.sha256(repr((platform.machine(), features, pyfftw.__version__)).encode()).hexdigest()[:12]
-    return (
-        Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "skyloom" / f"fftw-{kind}.wisdom"
-    )
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "skyloom" / f"fftw-{kind}.wisdom"
 
 
 def _load_wisdom() -> None:

@@ -20,23 +20,23 @@ _INTENSITY_ONLY = np.zeros((0, 2), np.float32)
 class TilePointing(NamedTuple):
     """The rows of P for a tile and its overlaps."""
 
-    index: Array
+    places: Array
     response: Array
     templates: TemplateColumns | None
 
     def unroll(self, rows: Array, x: Array, first: int, step: int) -> None:
-        kernels.unroll(rows, x, self.index, self.response, first, step)
+        kernels.unroll(rows, x, self.places, self.response, first, step)
         if self.templates:
             self.templates.unroll(rows, x, first, step)
 
     def project(self, out: Array, rows: Array, scales: Array, first: int, step: int, half: int) -> None:
-        kernels.project(out, rows, scales, self.index, self.response, first, step, half)
+        kernels.project(out, rows, scales, self.places, self.response, first, step, half)
         if self.templates:
             self.templates.project(out, rows, scales, first, step, half)
 
     def samples(self, x: Array) -> Array:
         """P x as one stretch."""
-        rows = np.empty((1, len(self.index)))
+        rows = np.empty((1, len(self.places)))
         self.unroll(rows, x, 0, 0)
         return rows[0]
 
@@ -66,10 +66,10 @@ class Pointing:
 
         def survey(tile: Tile) -> Array:
             pointing = self._read(tile)
-            kernels.mark_submaps(seen, pointing.index, self._shift)
+            kernels.mark_submaps(seen, pointing.places, self._shift)
             if tile in kept:
                 loaded[tile] = pointing
-            return self._gap_keys(tile, pointing.index)[1]
+            return self._gap_keys(tile, pointing.places)[1]
 
         with team.together():
             gap_keys = np.concatenate([np.zeros(0, int), *team.map(survey, tiles, "reading pointing")])
@@ -101,7 +101,7 @@ class Pointing:
         return total
 
     def _read(self, tile: Tile) -> TilePointing:
-        """With sky pixel numbers in ``index``, and -1 where flagged."""
+        """With sky pixel numbers in ``places``, and -1 where flagged."""
         chunk, (start, stop) = tile.chunk, tile.span
         bad = chunk.bad(start, stop)
         angles = chunk.angles(start, stop, bad, self.stokes == 3)
@@ -124,14 +124,14 @@ class Pointing:
         return places, (tile.chunk_index << 36) + tile.mirrored(np.arange(*tile.span))[places]
 
     def _localised(self, tile: Tile, pointing: TilePointing) -> TilePointing:
-        index, unknowns = pointing.index, self.unknowns
+        index, unknowns = pointing.places, self.unknowns
         places, keys = self._gap_keys(tile, index)
         kernels.localise(index, self._submap_starts, self._shift, self.stokes)
         index[places] = unknowns.gaps.start + np.searchsorted(unknowns.gap_keys, keys)
         if pointing.templates:
             pointing.templates.slots[:] += unknowns.templates.start
         # Unsigned, so that the kernels need not test for negative indices.
-        return pointing._replace(index=index.view(np.uint32))
+        return pointing._replace(places=index.view(np.uint32))
 
 
 def polarisation_response(psi: Array, efficiency: float) -> Array:

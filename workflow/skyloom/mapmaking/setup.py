@@ -15,9 +15,7 @@ LONG_TILE_BATCHES = 8
 _LONG_STREAM_SAMPLES = 1 << 25
 
 
-def build_pointing(
-    stream: Stream, settings: MapSettings, team: Team, *, long_tiles: bool = False
-) -> Pointing:
+def build_pointing(stream: Stream, settings: MapSettings, team: Team, *, long_tiles: bool = False) -> Pointing:
     stokes = len(settings.stokes)
     templates = Templates(stream, settings.templates, settings.spin_harmonics, settings.azimuth_bins)
     if templates.labels and settings.method == "binned":
@@ -53,9 +51,7 @@ def noise_models(stream: Stream, settings: MapSettings, pointing: Pointing) -> d
             model.check(str(chunk))
             if settings.method == "destripe":
                 if chunk.circles is None:
-                    raise Refusal(
-                        f"{chunk}: 'method' destripe fits one offset a circle; run `skyloom average` first"
-                    )
+                    raise Refusal(f"{chunk}: 'method' destripe fits one offset a circle; run `skyloom average` first")
                 model = NoiseModel(net=model.net)
             models[index] = model
     return models

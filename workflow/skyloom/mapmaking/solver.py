@@ -84,9 +84,7 @@ class MapMaker:
     def apply(self, x: Array, dtype: type = np.float64) -> Array:
         return self._diagonal.amplitudes.constrain(self.equations.apply(x, dtype))
 
-    def iterate(
-        self, b: Array, start: Progress | None = None, checkpoint: Checkpoint | None = None
-    ) -> Progress:
+    def iterate(self, b: Array, start: Progress | None = None, checkpoint: Checkpoint | None = None) -> Progress:
         """m = Sigma^-1 b, by preconditioned conjugate gradient."""
         settings, equations = self.settings, self.equations
         reported_at = time.monotonic()
@@ -130,7 +128,7 @@ class MapMaker:
             sky = self._sky_map(self.binned(chunks), zero_mean=False)
             return MapResult(sky=sky, iterations=0, converged=True, residuals=[], samples=samples)
         b = self.right_hand_side(chunks)
-        saver = checkpoint and Checkpoint(checkpoint, checkpoint_seconds, self._identity(), self.unknowns, b)
+        saver = Checkpoint(checkpoint, checkpoint_seconds, self._identity(), self.unknowns, b) if checkpoint else None
         with saver.catching_signals() if saver else nullcontext():
             start = saver.load() if saver else None
             resumed_from = start.iterations if start else 0
@@ -140,9 +138,7 @@ class MapMaker:
             seconds = time.perf_counter() - began
         self.require_convergence(state)
         labels = self.pointing.templates.labels
-        degenerate = [
-            label for label, lost in zip(labels, self._diagonal.amplitudes.degenerate, strict=True) if lost
-        ]
+        degenerate = [label for label, lost in zip(labels, self._diagonal.amplitudes.degenerate, strict=True) if lost]
         if degenerate:
             names = ", ".join("/".join(label) for label in degenerate)
             log.warning(
@@ -162,9 +158,7 @@ class MapMaker:
             details={
                 "preconditioner": name,
                 "filter_length": max(
-                    self.team.gather(
-                        max((2 * t.half or t.fft_length for t in self.pointing.tiles), default=0)
-                    )
+                    self.team.gather(max((2 * t.half or t.fft_length for t in self.pointing.tiles), default=0))
                 ),
                 "solve_seconds": seconds,
                 "streamed_samples": int(self.team.sum(self.pointing.streamed_samples)),

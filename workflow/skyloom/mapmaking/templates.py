@@ -32,20 +32,18 @@ class Templates:
     def __init__(self, stream: Stream, series: Sequence[str], spin_harmonics: int, azimuth_bins: int) -> None:
         stored = {name for chunk in stream.chunks for name in chunk.templates}
         for name in set(series) - stored:
-            raise Refusal(
-                f"{stream}: no chunk has a dataset 'templates/{name}'; {nearest(name, sorted(stored))}"
-            )
+            raise Refusal(f"{stream}: no chunk has a dataset 'templates/{name}'; {nearest(name, sorted(stored))}")
         self.series, self.spin_harmonics, self.azimuth_bins = (
             list(dict.fromkeys(series)),
             spin_harmonics,
             azimuth_bins,
         )
-        names = self.series + [
-            f"spin_{kind}{k + 1}" for k in range(spin_harmonics) for kind in ("cos", "sin")
-        ]
+        names = self.series + [f"spin_{kind}{k + 1}" for k in range(spin_harmonics) for kind in ("cos", "sin")]
         self.per_sample = len(names) + bool(azimuth_bins)
         names += [f"azimuth_bin{k}" for k in range(azimuth_bins)]
         self.labels = [(detector, name) for detector in stream.detectors for name in names]
+        in_azimuth = np.arange(len(names)) >= len(names) - azimuth_bins
+        self.azimuth_sums = np.kron(np.eye(len(stream.detectors)), in_azimuth) if names else np.zeros((0, 0))
         self._first_slot = {detector: index * len(names) for index, detector in enumerate(stream.detectors)}
 
     def columns(self, tile: Tile, bad: Array | None) -> TemplateColumns | None:

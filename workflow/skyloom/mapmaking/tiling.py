@@ -75,9 +75,7 @@ def _batch_rows(fft_length: int) -> int:
     return max(1, BATCH_SAMPLES // fft_length)
 
 
-def make_tiles(
-    stream: Stream, filter_lengths: Sequence[int], batches_per_tile: int, team: Team
-) -> list[Tile]:
+def make_tiles(stream: Stream, filter_lengths: Sequence[int], batches_per_tile: int, team: Team) -> list[Tile]:
     gap_lengths = [
         chunk.circles.bins if chunk.circles else int(np.clip(length // 2, 256, LONGEST_BRIDGED_GAP))
         for chunk, length in zip(stream.chunks, filter_lengths, strict=True)
@@ -92,10 +90,7 @@ def make_tiles(
                 half = min(max(1, filter_lengths[index] // 2), next_power_of_two(stop - start))
                 fft_length = next_power_of_two(min(max(8 * half, 4096), stop - start + 2 * half))
             size = batches_per_tile * _batch_rows(fft_length) * (fft_length - 2 * half)
-            tiles += [
-                Tile(chunk, index, (start, stop), *span, half, fft_length)
-                for span in slabs(start, stop, size)
-            ]
+            tiles += [Tile(chunk, index, (start, stop), *span, half, fft_length) for span in slabs(start, stop, size)]
     _report_dropped(stream, {tile.chunk_index for tile in tiles})
     return tiles
 
@@ -143,9 +138,7 @@ def _segments(chunk: Chunk, gaps: list[list[int]], shortest: int) -> list[tuple[
 
 def _report_dropped(stream: Stream, used: set[int]) -> None:
     if not used:
-        raise Refusal(
-            f"{stream}: 'flags' leave no sample to use; zero marks a good sample, so check their sense"
-        )
+        raise Refusal(f"{stream}: 'flags' leave no sample to use; zero marks a good sample, so check their sense")
     alive = {stream.chunks[index].detector for index in used}
     dropped = [chunk for index, chunk in enumerate(stream.chunks) if index not in used]
     for detector, chunks in groupby(dropped, lambda chunk: chunk.detector):

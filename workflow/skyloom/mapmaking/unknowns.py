@@ -16,9 +16,7 @@ class Unknowns:
     Entries that several ranks hold are equal on all of them.
     """
 
-    def __init__(
-        self, team: Team, submaps: Array, shift: int, stokes: int, gap_keys: Array, templates: int
-    ) -> None:
+    def __init__(self, team: Team, submaps: Array, shift: int, stokes: int, gap_keys: Array, templates: int) -> None:
         self.team, self.stokes, self.gap_keys = team, stokes, gap_keys
         self._submaps, self.shift = submaps, shift
         self.pixels = ((submaps[:, None] << shift) + np.arange(1 << shift)).ravel()
@@ -34,9 +32,7 @@ class Unknowns:
 
     def coarsened(self, levels: int) -> "Unknowns":
         """The same patches of sky, with nside halved up to ``levels`` times, and nothing but sky."""
-        return Unknowns(
-            self.team, self._submaps, max(0, self.shift - 2 * levels), self.stokes, self.gap_keys[:0], 0
-        )
+        return Unknowns(self.team, self._submaps, max(0, self.shift - 2 * levels), self.stokes, self.gap_keys[:0], 0)
 
     def zeros(self) -> Array:
         return np.zeros(self.size)
@@ -73,9 +69,7 @@ class Unknowns:
 
     def bytes_per_sum(self) -> int:
         """What this rank sends out, and gets back, in one ``sum``."""
-        return 8 * (
-            (len(self._sky_exchange.shared) * self.stokes << self.shift) + len(self._gap_exchange.shared)
-        )
+        return 8 * ((len(self._sky_exchange.shared) * self.stokes << self.shift) + len(self._gap_exchange.shared))
 
 
 @kernel

@@ -1,11 +1,13 @@
 """HEALPix pixel numbers."""
 
 from math import isqrt
+from typing import Any
 
 import numpy as np
 from ducc0.healpix import Healpix_Base
 
 from skyloom.arrays import Array
+from skyloom.compiled import exact_kernel, inlined, sine_near_zero
 from skyloom.errors import Refusal
 from skyloom.frames import Angles
 
@@ -26,8 +28,49 @@ def nside_of(values: Array) -> int:
 
 
 def nested_pixels(nside: int, angles: Angles) -> Array:
-    pairs = np.stack([angles.theta, angles.phi], axis=-1)
-    return Healpix_Base(nside, "NEST").ang2pix(pairs).astype(np.int32)
+    return _nested_pixels(nside, np.ascontiguousarray(angles.theta), np.ascontiguousarray(angles.phi))
+
+
+@exact_kernel
+def _nested_pixels(nside: int, theta: Array, phi: Array) -> Array:
+    """HEALPix's projection (Gorski et al. 2005) with no branch or library call, so that it is vectorised.
+
+    That makes it several times as fast as healpy's or ducc0's, and look-up is a large part of a map's time.
+    """
+    pixels = np.empty(theta.size, np.int32)
+    for i in range(theta.size):
+        north = theta[i] < np.pi / 2
+        half = sine_near_zero(0.5 * (theta[i] if north else np.pi - theta[i]))
+        height = 1 - 2 * half * half  # |cos(theta)|
+        quarters = phi[i] * (2 / np.pi)
+        quarters -= 4 * np.floor(quarters / 4)
+        quarters = quarters if quarters < 4 else 0.0
+        quarter = np.floor(quarters)
+        # Between the caps: count the edge lines that rise, and those that fall, to the east.
+        along, across = nside * (0.5 + quarters), nside * 0.75 * (height if north else -height)
+        rising, falling = np.floor(along - across), np.floor(along + across)
+        first, second = np.floor(rising / nside), np.floor(falling / nside)
+        face = first if first < second else second + 8
+        face = (first + 4 if first < 4 else 4.0) if first == second else face
+        x, y = falling - second * nside, nside - 1 - (rising - first * nside)
+        # In a cap: the same lines, counted from the pole.
+        radius = nside * np.sqrt(6.0) * half
+        east = min(np.floor((quarters - quarter) * radius), nside - 1.0)
+        west = min(np.floor((1 - (quarters - quarter)) * radius), nside - 1.0)
+        cap = height > 2 / 3
+        face = (quarter if north else quarter + 8) if cap else face
+        x = (nside - 1 - west if north else east) if cap else x
+        y = (nside - 1 - east if north else west) if cap else y
+        pixels[i] = np.int32(face * nside * nside) + _spread_bits(np.int32(x)) + 2 * _spread_bits(np.int32(y))
+    return pixels
+
+
+@inlined
+def _spread_bits(value: Any) -> Any:
+    value = (value | value << 8) & 0x00FF00FF
+    value = (value | value << 4) & 0x0F0F0F0F
+    value = (value | value << 2) & 0x33333333
+    return (value | value << 1) & 0x55555555
 
 
 def nested_to_ring(nside: int, pixels: Array) -> Array:

@@ -57,9 +57,7 @@ def read_map(path: str | os.PathLike[str], *, frame: str | None = None, unit: st
             values[2:] *= -1
         solved = np.all(np.abs(values) < 1e29, axis=0)
         columns = {"values": values}
-        covariance = [
-            f"{name}_COV" for name in ("II", "IQ", "IU", "QQ", "QU", "UU")[: 1 if len(stokes) == 1 else 6]
-        ]
+        covariance = [f"{name}_COV" for name in ("II", "IQ", "IU", "QQ", "QU", "UU")[: 1 if len(stokes) == 1 else 6]]
         if {"HITS", *covariance} <= set(names):
             columns |= {
                 "hits": column("HITS").astype(np.int64),
@@ -77,9 +75,7 @@ def read_map(path: str | os.PathLike[str], *, frame: str | None = None, unit: st
             beam_fwhm_arcmin=header.get("BEAMFWHM"),
             source=str(path),
         )
-    return replace(
-        sky, frame=sky.frame and frame_name(sky.frame, path), unit=sky.unit and canonical_unit(sky.unit)
-    )
+    return replace(sky, frame=sky.frame and frame_name(sky.frame, path), unit=sky.unit and canonical_unit(sky.unit))
 
 
 def _stokes_names(names: list[str]) -> list[str]:

@@ -41,8 +41,6 @@ def mask_weights(mask: SkyMap, nside: int, frame: str | None) -> Array:
         )
     given = mask.columns["values"][0, mask.solved]
     if given.min(initial=0) < -1e-6 or given.max(initial=0) > 1 + 1e-6:
-        raise Refusal(
-            f"{mask.source}: the mask's values run from {given.min():g} to {given.max():g}; give 0 to 1"
-        )
+        raise Refusal(f"{mask.source}: the mask's values run from {given.min():g} to {given.max():g}; give 0 to 1")
     weights = np.nan_to_num(resampled(mask, nside, frame)[0]).clip(0, 1)
     return np.floor(weights + 1e-9) if np.all((given == 0) | (given == 1)) else weights

@@ -77,26 +77,19 @@ def comparable(first: SkyMap, second: SkyMap) -> float:
             f"{second.source}: 'NSIDE' or 'COORDSYS' differs from that of {first.source}; make both maps alike"
         )
     if (second.unit is None) != (first.unit is None):
-        raise Refusal(
-            f"{(second if first.unit else first).source}: header key 'TUNIT1' is missing; add the map's unit"
-        )
+        raise Refusal(f"{(second if first.unit else first).source}: header key 'TUNIT1' is missing; add the map's unit")
     return unit_factor(second.unit, first.unit, second.source) if first.unit and second.unit else 1.0
 
 
 def half_difference(first: SkyMap, second: SkyMap) -> SkyMap:
     """On the pixels that both solve, with zero mean intensity."""
     factor = comparable(first, second)
-    pixels, *places = np.intersect1d(
-        first.pixels[first.solved], second.pixels[second.solved], return_indices=True
-    )
+    pixels, *places = np.intersect1d(first.pixels[first.solved], second.pixels[second.solved], return_indices=True)
     if not pixels.size:
         raise Refusal(
             f"{first.source}, {second.source}: no pixel is solved in both; choose splits that overlap on the sky"
         )
-    a, b = (
-        sky.columns["values"][:, sky.solved][:, place]
-        for sky, place in zip((first, second), places, strict=True)
-    )
+    a, b = (sky.columns["values"][:, sky.solved][:, place] for sky, place in zip((first, second), places, strict=True))
     values = (a[: len(b)] - factor * b[: len(a)]) / 2
     values[0] -= values[0].mean()
     return replace(first, pixels=pixels, solved=np.ones(len(pixels), bool), columns={"values": values})

@@ -27,11 +27,7 @@ def write_map(path: str | os.PathLike[str], sky: SkyMap, provenance: Mapping[str
     order = np.argsort(sky.pixels, kind="stable")
     pixels = sky.pixels[order]
     with atomic(Path(path)) as scratch, scratch.open("wb") as file:
-        file.write(
-            (
-                fits.PrimaryHDU().header.tostring() + _header(sky, columns, provenance or {}).tostring()
-            ).encode()
-        )
+        file.write((fits.PrimaryHDU().header.tostring() + _header(sky, columns, provenance or {}).tostring()).encode())
         for start, stop in slabs(0, count, _SLAB_PIXELS):
             chosen = order[slice(*np.searchsorted(pixels, [start, stop]))]
             rows, places, solved = np.zeros(stop - start, row), sky.pixels[chosen] - start, sky.solved[chosen]
@@ -47,23 +43,17 @@ def write_map(path: str | os.PathLike[str], sky: SkyMap, provenance: Mapping[str
 
 def _columns(sky: SkyMap) -> dict[str, tuple[Any, str | None]]:
     unit = sky.unit and _ascii(sky.unit)
-    columns = {
-        f"{name}_STOKES": (values, unit) for name, values in zip("IQU", sky.columns["values"], strict=False)
-    }
+    columns = {f"{name}_STOKES": (values, unit) for name, values in zip("IQU", sky.columns["values"], strict=False)}
     if "hits" in sky.columns:
         columns["HITS"] = sky.columns["hits"], None
-        for name, values in zip(
-            ("II", "IQ", "IU", "QQ", "QU", "UU"), sky.columns["covariance"], strict=False
-        ):
+        for name, values in zip(("II", "IQ", "IU", "QQ", "QU", "UU"), sky.columns["covariance"], strict=False):
             columns[f"{name}_COV"] = values, unit and f"{unit}^2"
         if "Q_STOKES" in columns:
             columns["RCOND"] = sky.columns["rcond"], None
     return columns
 
 
-def _header(
-    sky: SkyMap, columns: Mapping[str, tuple[Any, str | None]], provenance: Mapping[str, Any]
-) -> fits.Header:
+def _header(sky: SkyMap, columns: Mapping[str, tuple[Any, str | None]], provenance: Mapping[str, Any]) -> fits.Header:
     count = 12 * sky.nside**2
     cards: dict[str, Any] = {"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2, "NAXIS1": 8 * len(columns)}
     cards |= {"NAXIS2": count, "PCOUNT": 0, "GCOUNT": 1, "TFIELDS": len(columns)}

@@ -56,36 +56,27 @@ def estimate_noise(
     unmodelled = stream.with_chunks(lambda chunk: replace(chunk, noise=None))
     pointing = build_pointing(unmodelled, settings, Team(comm, threads), long_tiles=True)
     spectra = _Spectra(stream, pointing, per_chunk)
-    maker = MapMaker(
-        stream, settings, pointing, dict.fromkeys(range(len(stream.chunks)), NoiseModel(net=1.0))
-    )
+    maker = MapMaker(stream, settings, pointing, dict.fromkeys(range(len(stream.chunks)), NoiseModel(net=1.0)))
     unknowns = pointing.unknowns
     absorbed = (
-        np.minimum(maker.equations.hits, pointing.stokes) @ unknowns.owned_pixels
-        + unknowns.owned[unknowns.gaps].sum()
+        np.minimum(maker.equations.hits, pointing.stokes) @ unknowns.owned_pixels + unknowns.owned[unknowns.gaps].sum()
     )
     loss = float(pointing.team.sum(absorbed)) / maker.equations.samples
     if loss > 0.95:
-        raise Refusal(
-            f"{stream}: at 'nside' {settings.nside} the map absorbs nearly every good sample; lower nside"
-        )
+        raise Refusal(f"{stream}: at 'nside' {settings.nside} the map absorbs nearly every good sample; lower nside")
     x = maker.binned(stream.chunks)
     estimate = spectra.fit(spectra.measure(stream.chunks, x, gaps_solved=False))
     for iteration in range(1, iterations + 1):
         log.info("noise iteration %d of %d", iteration, iterations)
         modelled = estimate.apply(stream)
-        maker = MapMaker(
-            stream, settings, pointing, {i: c.noise for i, c in enumerate(modelled.chunks) if c.noise}
-        )
+        maker = MapMaker(stream, settings, pointing, {i: c.noise for i, c in enumerate(modelled.chunks) if c.noise})
         x = _gls_map(maker, stream.chunks, x if iteration > 1 else None)
         sums = spectra.measure(stream.chunks, x)
         if loss > _NEGLIGIBLE_LOSS:
             # The map and the gaps take part of the noise with them. Known noise shows how much, at each frequency.
             probe = observe(modelled, None, ("probe",)).chunks
             whole, left = spectra.measure(probe, None), spectra.measure(probe, _gls_map(maker, probe, None))
-            sums[:, 2] *= np.divide(
-                whole[:, 2], left[:, 2], out=np.ones_like(left[:, 2]), where=left[:, 2] > 0
-            )
+            sums[:, 2] *= np.divide(whole[:, 2], left[:, 2], out=np.ones_like(left[:, 2]), where=left[:, 2] > 0)
         estimate = spectra.fit(sums)
     return estimate
 
@@ -120,7 +111,7 @@ class _Spectra:
             else:
                 pointing = self._pointing.of(tile)
                 residual = (bridged_signal(chunk, tile) - pointing.samples(x))[tile.core]
-                bad = self._pointing.is_flagged(pointing.index[tile.core])
+                bad = self._pointing.is_flagged(pointing.places[tile.core])
                 if not gaps_solved and not bad.all():
                     bridge_gaps(residual, bad, tile)
                     kept = 1 - bad.mean()

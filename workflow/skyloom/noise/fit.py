@@ -1,6 +1,5 @@
 """Periodograms in logarithmic bins, and the 1/f law that fits one."""
 
-
 import numpy as np
 from ducc0.fft import dct, r2c
 from scipy.optimize import least_squares
@@ -35,9 +34,7 @@ def binned_periodogram(samples: Array, rate_hz: float, turns: Array | None = Non
             np.add.reduceat(modes, edges[used]),
             np.add.reduceat(power, edges[used]),
         )
-        sums[1, used] = (
-            sums[0, used] * np.log(frequency_hz[edges[used]] * frequency_hz[edges[used + 1] - 1]) / 2
-        )
+        sums[1, used] = sums[0, used] * np.log(frequency_hz[edges[used]] * frequency_hz[edges[used + 1] - 1]) / 2
     return sums
 
 
@@ -50,9 +47,7 @@ def fit_spectrum(sums: Array, f_min_hz: float) -> NoiseSpectrum:
 
     def model(parameters: Array) -> NoiseModel:
         net, knee_hz = np.exp(parameters[:2])
-        return NoiseModel(
-            net=float(level * net), knee_hz=float(knee_hz), alpha=float(parameters[2]), f_min_hz=f_min_hz
-        )
+        return NoiseModel(net=float(level * net), knee_hz=float(knee_hz), alpha=float(parameters[2]), f_min_hz=f_min_hz)
 
     def deviances(parameters: Array) -> Array:
         ratio = power / model(parameters).power(frequency_hz)
@@ -64,7 +59,5 @@ def fit_spectrum(sums: Array, f_min_hz: float) -> NoiseSpectrum:
 
     low, high = np.log(frequency_hz[[0, -1]])
     bounds = [-5, low - 12, -4], [2, high + 3, -0.3]
-    fits = [
-        least_squares(deviances, [0, knee, -1.3], bounds=bounds) for knee in np.linspace(low, high, 4)[:3]
-    ]
+    fits = [least_squares(deviances, [0, knee, -1.3], bounds=bounds) for knee in np.linspace(low, high, 4)[:3]]
     return NoiseSpectrum(frequency_hz, power, modes, model(min(fits, key=lambda fit: fit.cost).x))

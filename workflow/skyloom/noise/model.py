@@ -27,9 +27,7 @@ class NoiseModel:
 
     def check(self, source: str) -> None:
         if not (isfinite(self.net) and self.net > 0):
-            raise Refusal(
-                f"{source}: 'net' is {self.net}; give the white level, above zero, in unit * sqrt(s)"
-            )
+            raise Refusal(f"{source}: 'net' is {self.net}; give the white level, above zero, in unit * sqrt(s)")
         if self.alpha > 0:
             raise Refusal(
                 f"{source}: 'alpha' is {self.alpha}; skyloom's law is 1 + (f/knee)^alpha with alpha negative, "

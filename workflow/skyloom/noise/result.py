@@ -26,9 +26,7 @@ class NoiseEstimate:
     def apply(self, stream: Stream, *, tabulated: bool = False) -> Stream:
         """The stream with these noise models, fitted or tabulated, in place of its own."""
         factor = unit_factor(self.unit, stream.unit, self.source)
-        models = {
-            key: (s.tabulated() if tabulated else s.fit).scaled(factor) for key, s in self.spectra.items()
-        }
+        models = {key: (s.tabulated() if tabulated else s.fit).scaled(factor) for key, s in self.spectra.items()}
 
         def change(chunk: Chunk) -> Chunk:
             model = models.get(f"{chunk.detector}/{chunk.name}") or models.get(chunk.detector)

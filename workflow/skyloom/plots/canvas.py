@@ -7,6 +7,7 @@ import healpy as hp
 import numpy as np
 from matplotlib import rcParams
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from skyloom.arrays import Array
 from skyloom.files import atomic
@@ -18,9 +19,7 @@ ELL = "\N{SCRIPT SMALL L}"
 _PATCH_RADIUS_RAD = np.radians(50)
 
 
-def panels(
-    rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.0, 3.9)
-) -> tuple[Figure, list[Any]]:
+def panels(rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.0, 3.9)) -> tuple[Figure, list[Any]]:
     figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     return figure, list(figure.subplots(rows, columns, squeeze=False).ravel())
 
@@ -38,7 +37,9 @@ def _plain_log_ticks(axis: Any) -> None:
     """Matplotlib's own need the mathematical text that is switched off above."""
     low, high = sorted(axis.get_view_interval())
     axis.set_major_formatter("{x:g}")
-    axis.set_minor_formatter("{x:g}" if high < 8 * low else "")
+    axis.set_minor_formatter("")
+    if high < 100 * low:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 3, 5) if high > 3 * low else range(1, 10)))
 
 
 def show_map(
@@ -50,9 +51,7 @@ def show_map(
     seen = np.flatnonzero(np.isfinite(values))
     sample = np.array(hp.pix2vec(nside, seen[:: 1 + len(seen) // 5000]))
     centre = sample.mean(axis=1) + 1e-9
-    radius_rad = np.arccos(
-        np.clip(centre @ sample / np.linalg.norm(centre), -1, 1).min()
-    ) + 2 * hp.nside2resol(nside)
+    radius_rad = np.arccos(np.clip(centre @ sample / np.linalg.norm(centre), -1, 1).min()) + 2 * hp.nside2resol(nside)
     if radius_rad < _PATCH_RADIUS_RAD:
         longitude, latitude = (float(angle[0]) for angle in hp.vec2ang(centre, lonlat=True))
         resolution_arcmin = 60 * np.degrees(np.tan(radius_rad)) / 290
@@ -68,8 +67,6 @@ def show_map(
         style = {"cmap": "viridis", "vmin": 0, "vmax": np.percentile(values[seen], 99)}
     axes.imshow(np.where(np.isinf(image), np.nan, 1), origin="lower", cmap="gray", vmin=0, vmax=1.5)
     shown = axes.imshow(np.where(np.isinf(image), np.nan, image), origin="lower", **style)
-    axes.figure.colorbar(
-        shown, ax=axes, orientation="horizontal", shrink=0.6, aspect=30, pad=0.02, label=unit
-    )
+    axes.figure.colorbar(shown, ax=axes, orientation="horizontal", shrink=0.6, aspect=30, pad=0.02, label=unit)
     axes.set(title=title)
     axes.set_axis_off()

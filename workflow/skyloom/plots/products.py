@@ -27,11 +27,7 @@ def _stokes(values: Any, unit: str | None, frame: str | None) -> Figure:
     mean = values[0, seen].mean()
     values[0, seen] -= mean
     for panel, name, component in zip(axes, "IQU", values, strict=False):
-        shown = (
-            f"I less its mean, {mean:.3g}"
-            if name == "I" and abs(mean) > 0.1 * component[seen].std()
-            else name
-        )
+        shown = f"I less its mean, {mean:.3g}" if name == "I" and abs(mean) > 0.1 * component[seen].std() else name
         show_map(panel, component, f"{shown} ({frame}), rms {component[seen].std():.3g}", unit)
     return figure
 
@@ -58,11 +54,9 @@ def _hits(files: Sequence[Path]) -> Figure:
     sky = read_map(files[0])
     polarised, hits = len(sky.columns["values"]) == 3, sky.hits
     figure, axes = panels(1, 1 + polarised)
-    show_map(axes[0], np.where(hits > 0, hits, np.nan), "hits", "samples", signed=False)
+    show_map(axes[0], np.where(hits > 0, hits, np.nan), "hits in each pixel", "samples", signed=False)
     if polarised:
-        show_map(
-            axes[1], np.where(hits > 0, sky.rcond, np.nan), "reciprocal condition number", None, signed=False
-        )
+        show_map(axes[1], np.where(hits > 0, sky.rcond, np.nan), "reciprocal condition number", None, signed=False)
     return figure
 
 
@@ -107,9 +101,7 @@ def _spectrum(files: Sequence[Path]) -> Figure:
         for number, (path, table) in enumerate(zip(files, tables, strict=True)):
             table = table[(table["ell"] >= 2) & (table["ell"] <= tables[0]["ell_max"][-1])]
             ell = table["ell"]
-            scale = (
-                ell * (ell + 1) / (2 * np.pi) * (1 if table["TT"].unit == unit else table["TT"].unit.to(unit))
-            )
+            scale = ell * (ell + 1) / (2 * np.pi) * (1 if table["TT"].unit == unit else table["TT"].unit.to(unit))
             if number == 0:
                 errors = scale * table[f"{name}_error"] if f"{name}_error" in table.colnames else None
                 panel.errorbar(
@@ -123,9 +115,7 @@ def _spectrum(files: Sequence[Path]) -> Figure:
                     zorder=3,
                 )
                 if f"{name}_noise_bias" in table.colnames:
-                    panel.plot(
-                        ell, scale * table[f"{name}_noise_bias"], ":", color="grey", label="noise bias"
-                    )
+                    panel.plot(ell, scale * table[f"{name}_noise_bias"], ":", color="grey", label="noise bias")
             elif name in table.colnames:
                 panel.plot(ell, scale * table[name], label=path.stem)
         panel.set(xlabel=ELL, ylabel=f"{ELL}({ELL}+1) C / 2\N{GREEK SMALL LETTER PI} [{unit}]", title=name)

@@ -25,9 +25,7 @@ def foreground_alm(settings: Sky, seed: int, frame: str, lmax: int, threads: int
     if settings.clusters:
         # The transform of the profile (1 + r^2 / core^2)^(-3/2).
         profile = 2 * np.pi * _CLUSTER_CORE_RAD**2 * np.exp(-ell * _CLUSTER_CORE_RAD)
-        alm[0] += (
-            settings.cluster_uk * profile * _points(settings.clusters, generator(seed, "clusters"), lmax)
-        )
+        alm[0] += settings.cluster_uk * profile * _points(settings.clusters, generator(seed, "clusters"), lmax)
     if settings.sources:
         peak = beam_window(settings.fwhm_arcmin, lmax)[0] @ (2 * np.arange(lmax + 1) + 1) / (4 * np.pi)
         alm[0] += settings.source_uk / peak * _points(settings.sources, generator(seed, "sources"), lmax)
@@ -41,9 +39,7 @@ def _diffuse(settings: Sky, frame: str) -> Array:
     synchrotron = settings.synchrotron_uk * inward * np.exp(-height_deg / _SYNCHROTRON_HEIGHT_DEG)
     intensity = synchrotron + settings.free_free_uk * inward**2 * np.exp(-height_deg / _FREE_FREE_HEIGHT_DEG)
     if settings.dipole:
-        intensity += (
-            _DIPOLE_UK * hp.ang2vec(_DIPOLE_LON_DEG, _DIPOLE_LAT_DEG, lonlat=True) @ to_vectors(galactic)[0]
-        )
+        intensity += _DIPOLE_UK * hp.ang2vec(_DIPOLE_LON_DEG, _DIPOLE_LAT_DEG, lonlat=True) @ to_vectors(galactic)[0]
     # Polarised across the Galactic plane: pure Q in that frame.
     polarised = _SYNCHROTRON_POLARISED * synchrotron * np.exp(-2j * np.asarray(galactic.psi))
     return np.array([intensity, polarised.real, polarised.imag])

@@ -49,9 +49,7 @@ def circle_noise(model: NoiseModel, rate_hz: float, key: Key, first: int, turns:
         scale[:, -1] *= np.sqrt(2)  # like the offset, this mode has no imaginary part
     width = 2 * len(frequency_hz)
     draws = _white((*key, "circles"), first * width, (first + len(turns)) * width, _CIRCLES_PER_DRAW * width)
-    modes = draws.view(complex).reshape(len(turns), -1) * (
-        scale / np.sqrt(np.where(turns > 0, turns, 1))[:, None]
-    )
+    modes = draws.view(complex).reshape(len(turns), -1) * (scale / np.sqrt(np.where(turns > 0, turns, 1))[:, None])
     return c2r(modes, axes=(1,), lastsize=bins, forward=False, inorm=2).ravel()
 
 

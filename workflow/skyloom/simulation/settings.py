@@ -16,11 +16,11 @@ Content = Literal["sum", "signal", "noise"]
 class Spinner(Section):
     spin_rpm: float = positive(1.0)
     """Turns a minute."""
-    opening_angle_deg: float = Field(85.0, gt=0, lt=180)
+    opening_angle_deg: float = Field(default=85.0, gt=0, lt=180)
     """From the spin axis to the boresight."""
     step_arcmin: float = 30.0
     """How far the axis moves along the ecliptic after each period."""
-    precession_deg: float = Field(7.5, ge=0, lt=90)
+    precession_deg: float = Field(default=7.5, ge=0, lt=90)
     """Radius of the cone that the axis follows about the ecliptic."""
     precession_periods: float = positive(360.0)
     """Pointing periods in one precession."""
@@ -28,29 +28,29 @@ class Spinner(Section):
     """Radius of the axis's nutation."""
     wobble_period_s: float = positive(323.0)
     """Duration of one nutation."""
-    spin_drift: float = Field(0.0, ge=0, lt=0.5)
+    spin_drift: float = Field(default=0.0, ge=0, lt=0.5)
     """Fractional amplitude of a slow change in the spin rate."""
 
 
 class Balloon(Section):
-    latitude_deg: float = Field(-79.0, gt=-90, lt=90)
+    latitude_deg: float = Field(default=-79.0, gt=-90, lt=90)
     """Latitude of the flight."""
     drift_deg_per_day: float = -34.0
     """Drift in longitude, east positive."""
     target_ra_deg: float = 85.0
     """The sweeps are centred on the azimuth of this right ascension..."""
-    target_dec_deg: float = Field(-45.0, ge=-90, le=90)
+    target_dec_deg: float = Field(default=-45.0, ge=-90, le=90)
     """...and declination."""
     sweep_deg: float = positive(60.0)
     """Full width of a sweep in azimuth."""
     speed_deg_per_s: float = positive(1.0)
     """Speed in azimuth."""
-    elevations_deg: list[float] = Field([40.0, 45.0, 50.0], min_length=1)
+    elevations_deg: list[float] = Field(default=[40.0, 45.0, 50.0], min_length=1)
     """Taken in turn, one a period."""
 
 
 class Detector(Section):
-    name: str = Field("D1", pattern=r"^[^/]+$")
+    name: str = Field(default="D1", pattern=r"^[^/]+$")
     """Any text without a slash. It seeds the detector's noise."""
     net: float = 148.1
     """White noise in uK sqrt(s)."""
@@ -66,7 +66,7 @@ class Detector(Section):
     """Direction of that offset: 0 away from the scan's axis, 90 along the scan."""
     pol_angle_deg: float = 0.0
     """Polariser angle, counted like that direction."""
-    pol_efficiency: float = Field(1.0, ge=0, le=1)
+    pol_efficiency: float = Field(default=1.0, ge=0, le=1)
     """The factor on Q and U."""
 
     @property
@@ -95,7 +95,7 @@ class Sky(Section):
     """Frame of its pixels. null: that of the first of `maps`, or else the scan's."""
     polarised: bool = False
     """Simulate Q and U too."""
-    fwhm_arcmin: float = not_negative(120.0)
+    fwhm_arcmin: float = not_negative(60.0)
     """Width of the Gaussian beam."""
     cmb: str = "planck2018"
     """planck2018, scdm (the paper's), none, or the path of a C_l or D_l table."""
@@ -141,7 +141,7 @@ class Simulation(Section):
     """Samples a second."""
     periods: int = positive(720)
     """Number of pointing periods."""
-    period_s: float = positive(1800.0)
+    period_s: float = positive(3600.0)
     """Duration of each."""
     chunk_periods: int | None = positive(None)
     """Periods in each chunk. null: one chunk a detector."""
@@ -157,7 +157,7 @@ class Simulation(Section):
     """A Planck-like scan, in ecliptic coordinates."""
     balloon: Balloon = Balloon()
     """A BOOMERanG-like scan, in equatorial coordinates."""
-    detectors: list[Detector] = Field([Detector()], min_length=1)
+    detectors: list[Detector] = Field(default=[Detector()], min_length=1)
     """The focal plane."""
     sky: Sky = Sky()
     """What they look at."""
@@ -171,9 +171,7 @@ class Simulation(Section):
         if self.circles and (
             self.scan != "spinner" or self.hwp_hz or self.spinner.wobble_arcmin or self.spinner.spin_drift
         ):
-            raise ValueError(
-                "'circles' needs a spinner without wobble, drift or half-wave plate; set it to false"
-            )
+            raise ValueError("'circles' needs a spinner without wobble, drift or half-wave plate; set it to false")
         if self.noise_pieces and not self.chunk_periods:
             raise ValueError("'noise_pieces' needs chunks; set 'chunk_periods'")
         return self

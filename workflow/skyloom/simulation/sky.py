@@ -35,10 +35,8 @@ class SkyModel:
         for sky in self._maps:
             for key, field, value in (("COORDSYS", "frame", sky.frame), ("TUNIT1", "unit", sky.unit)):
                 if value is None:
-                    raise Refusal(
-                        f"{sky.source}: header key {key!r} is missing; set {field!r} in simulation.sky.maps"
-                    )
-        self.frame = settings.frame or next((sky.frame for sky in self._maps if sky.frame), scan_frame)
+                    raise Refusal(f"{sky.source}: header key {key!r} is missing; set {field!r} in simulation.sky.maps")
+        self.frame: str = settings.frame or next((sky.frame for sky in self._maps if sky.frame), scan_frame)
 
     def realise(self, realisation: int | None) -> SkyMap:
         """None leaves out the CMB."""

@@ -31,9 +31,7 @@ def empty_survey(settings: Simulation) -> Stream:
     pieces = settings.noise_pieces or [NoisePiece()]
     chunks = []
     for detector in settings.detectors:
-        for number, (first, last) in enumerate(
-            slabs(0, settings.periods, settings.chunk_periods or settings.periods)
-        ):
+        for number, (first, last) in enumerate(slabs(0, settings.periods, settings.chunk_periods or settings.periods)):
             track = Track(
                 spinner=settings.spinner if settings.scan == "spinner" else None,
                 balloon=settings.balloon if settings.scan == "balloon" else None,
@@ -82,9 +80,7 @@ def observe(survey: Stream, sky: SkyMap | None, noise_key: Key | None) -> Stream
         elapsed[chunk.detector] += len(chunk)
 
         def signal(start: int, stop: int) -> Array:
-            samples = (
-                np.zeros(stop - start) if noise_key is None else _noise(chunk, noise_key, first, start, stop)
-            )
+            samples = np.zeros(stop - start) if noise_key is None else _noise(chunk, noise_key, first, start, stop)
             if sky is not None and nested is not None:
                 samples += _scan(chunk, survey.frame, sky, nested, start, stop)
             return samples
@@ -103,9 +99,7 @@ def _noise(chunk: Chunk, key: Key, first: int, start: int, stop: int) -> Array:
         return stream_noise(chunk.noise, chunk.sample_rate_hz, key, first + start, first + stop)
     bins = chunk.circles.bins
     turns = chunk.circles.turns[start // bins : -(-stop // bins)]
-    circles = circle_noise(
-        chunk.noise, chunk.sample_rate_hz, key, -(-first // bins) + start // bins, turns, bins
-    )
+    circles = circle_noise(chunk.noise, chunk.sample_rate_hz, key, -(-first // bins) + start // bins, turns, bins)
     return circles[start % bins :][: stop - start]
 
 
@@ -115,9 +109,7 @@ def _scan(chunk: Chunk, frame: str, sky: SkyMap, nested: Array, start: int, stop
     stokes = nested[: 3 if polarised else 1, nested_pixels(sky.nside, angles)]
     if angles.psi is None:
         return stokes[0]
-    return stokes[0] + chunk.pol_efficiency * (
-        stokes[1] * np.cos(2 * angles.psi) + stokes[2] * np.sin(2 * angles.psi)
-    )
+    return stokes[0] + chunk.pol_efficiency * (stokes[1] * np.cos(2 * angles.psi) + stokes[2] * np.sin(2 * angles.psi))
 
 
 def simulated_stream(settings: Simulation, sky: SkyMap | None = None, like: Stream | None = None) -> Stream:
@@ -128,6 +120,4 @@ def simulated_stream(settings: Simulation, sky: SkyMap | None = None, like: Stre
         from skyloom.simulation.sky import SkyModel  # healpy and astropy, which a given sky does not need
 
         sky = SkyModel(settings.sky, settings.seed, survey.frame).realise(settings.realisation)
-    return observe(
-        survey, sky, None if settings.content == "signal" else (settings.seed, settings.realisation)
-    )
+    return observe(survey, sky, None if settings.content == "signal" else (settings.seed, settings.realisation))

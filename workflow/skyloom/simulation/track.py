@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skyloom.arrays import Array
-from skyloom.compiled import kernel
+from skyloom.compiled import exact_kernel, inlined
 from skyloom.frames import Angles
 from skyloom.sections import Section
 from skyloom.simulation.settings import Balloon, Detector, Spinner
@@ -51,7 +51,7 @@ class Track(Section):
 
     def columns(self, length: int) -> dict[str, Any]:
         """The fields of a Chunk that this track supplies."""
-        readers = {
+        readers: dict[str, Any] = {
             "psi": lambda lo, hi: self(lo, hi, True).psi,
             "period": lambda lo, hi: self.period(self._samples(lo, hi)),
         }
@@ -123,7 +123,7 @@ def _sweep(track: Track, samples: Array) -> Attitude:
     return Attitude(sidereal, np.full(len(samples), latitude), np.pi / 2 - elevation, phase)
 
 
-@kernel
+@exact_kernel
 def _look(
     longitude: Array,
     latitude: Array,
@@ -151,7 +151,7 @@ def _look(
     return angles
 
 
-@kernel
+@inlined
 def _to_sky(vector: Array, turn: tuple[float, ...]) -> tuple[float, float, float]:
     """From the focal plane to sky axes in which the scan's axis has longitude zero."""
     cos_open, sin_open, cos_phase, sin_phase, cos_lat, sin_lat = turn

@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 from ducc0.healpix import Healpix_Base
-from ducc0.misc.experimental import coupling_matrix_rect
 from scipy.spatial import KDTree
 
 from skyloom.arrays import Array
@@ -14,6 +13,7 @@ from skyloom.maps.pixels import nside_of
 from skyloom.maps.resample import mask_weights
 from skyloom.maps.skymap import UNSEEN, SkyMap, comparable
 from skyloom.parallel import available_cores
+from skyloom.spectra.coupling import Decoupling, band_means, decouple
 from skyloom.spectra.harmonics import SPECTRA, analyse, cross_spectra
 from skyloom.spectra.windows import beam_window, pixel_window
 
@@ -65,10 +65,7 @@ class Estimator:
         self.reach = self.lmax if pseudo else max(self.lmax, min(3 * nside - 1, 2 * self.lmax + width))
         starts = np.arange(0 if pseudo and width == 1 else 2, self.lmax + 1, width)
         self.ell_min, self.ell_max = starts, np.minimum(starts + width - 1, self.lmax)
-        edges = np.concatenate([starts, np.arange(self.lmax + 1, self.reach + 1, width), [self.reach + 1]])
-        ell = np.arange(self.reach + 1)
-        self._members = (edges[:-1, None] <= ell) & (ell < edges[1:, None])
-        self._binning = self._members / self._members.sum(axis=1, keepdims=True)
+        self._binning = band_means(np.append(starts, self.lmax + 1), self.reach)
         pixels = pixel_window(nside, self.reach) if remove_pixel_window else np.ones((2, self.reach + 1))
         (t1, p1), (t2, p2) = (beam_window(fwhm, self.reach) * pixels for fwhm in beams_arcmin)
         mixed = (t1 * p2 + t2 * p1) / 2
@@ -84,50 +81,17 @@ class Estimator:
         alm = self.transform(values)
         raw = cross_spectra(alm, alm if other is None else self.transform(other), self.reach)
         if self.pseudo:
-            return (
-                np.divide(raw, self._smoothing, out=np.zeros_like(raw), where=self._smoothing > 0)
-                @ self._binning.T
-            )
-        return np.einsum("xbyc,yc->xb", self._decoupling, raw @ self._binning.T)
+            return np.divide(raw, self._smoothing, out=np.zeros_like(raw), where=self._smoothing > 0) @ self._binning.T
+        return np.tensordot(self._decoupling.matrix, raw, 2)
 
     @cached_property
-    def _coupling(self) -> Array:
-        """From the sky's C_l to binned pseudo-spectra: shape (spectra, bands, spectra, multipoles)."""
-        lmax = 3 * nside_of(self.weights) - 1
-        alm = analyse(self.weights[None], lmax, threads=self.threads)
-        kinds = (0, 1, 4) if len(self.names) > 1 else (0,)
-        matrices = np.empty((len(kinds) + len(kinds) // 3, self.reach + 1, self.reach + 1))
-        coupling_matrix_rect(
-            np.repeat(cross_spectra(alm, alm, lmax), len(kinds), axis=0), kinds, matrices, self.threads
-        )
-        scalar, *spin = self._binning @ matrices * (2 * np.arange(self.reach + 1) + 1)
-        coupling = np.zeros((len(self.names), len(scalar), len(self.names), self.reach + 1))
-        coupling[0, :, 0] = scalar
-        if spin:
-            mixed, plus, minus = spin
-            coupling[1, :, 1] = coupling[2, :, 2] = plus
-            coupling[1, :, 2] = coupling[2, :, 1] = minus
-            coupling[3, :, 3] = coupling[4, :, 4] = mixed
-            coupling[5, :, 5] = plus - minus
-        return coupling * self._smoothing
-
-    @cached_property
-    def _decoupling(self) -> Array:
-        # Bands are taken to be flat in C_l. Scaling by the beam keeps the inverse well conditioned.
-        scale = np.maximum(self._smoothing @ self._binning.T, 1e-300)
-        shape = np.repeat(scale[:, :, None], self.reach + 1, axis=2) * self._members
-        shape = np.divide(self._members, shape, out=np.zeros_like(shape), where=shape > 0)
-        square = np.einsum("xbyl,ycl->xbyc", self._coupling, shape, optimize=True)
-        flat = square.reshape(scale.size, scale.size)
-        if np.linalg.cond(flat) > 1e8:
-            raise Refusal(
-                "'bin_width' is too small for this little sky: the bands cannot be told apart; raise it"
-            )
-        return (np.linalg.inv(flat).reshape(square.shape) / scale[:, :, None, None])[:, : len(self.ell_min)]
+    def _decoupling(self) -> Decoupling:
+        edges = np.append(self.ell_min, self.lmax + 1)
+        return decouple(self.weights, self._smoothing, edges, self.threads)
 
     @property
     def windows(self) -> Array:
-        return np.tensordot(self._decoupling, self._coupling, 2)
+        return self._decoupling.windows
 
 
 def sky_weights(maps: list[SkyMap], mask: SkyMap | None, apodise_deg: float) -> Array:
@@ -185,7 +149,7 @@ def power_spectrum(
     return Spectrum(
         ell_min=estimator.ell_min,
         ell_max=estimator.ell_max,
-        power=dict(zip(estimator.names, factor * estimator(sky.values, other and other.values), strict=True)),
+        power=dict(zip(estimator.names, factor * estimator(sky.values, other.values if other else None), strict=True)),
         unit=sky.unit,
         windows=None if pseudo else estimator.windows,
     )

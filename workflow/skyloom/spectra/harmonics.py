@@ -40,9 +40,7 @@ def analyse(maps: Array, lmax: int, iterations: int = 3, threads: int = 1) -> Ar
 
     def summed(values: Array) -> Array:
         parts = [
-            sht.adjoint_synthesis(map=values[rows], spin=spin, **options)
-            for rows, spin in _PARTS
-            if len(values[rows])
+            sht.adjoint_synthesis(map=values[rows], spin=spin, **options) for rows, spin in _PARTS if len(values[rows])
         ]
         return np.concatenate(parts) * (4 * np.pi / values.shape[1])
 

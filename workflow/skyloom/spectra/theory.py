@@ -24,11 +24,7 @@ def theory_spectra(source: str, lmax: int, kind: str | None = None, unit: str | 
     """From a named cosmology, ``none``, or a table, which is taken as zero past its end."""
     if source == "none":
         return np.zeros((4, lmax + 1))
-    spectra = (
-        _run_camb(COSMOLOGIES[source], lmax)
-        if source in COSMOLOGIES
-        else read_theory(Path(source), kind, unit)
-    )
+    spectra = _run_camb(COSMOLOGIES[source], lmax) if source in COSMOLOGIES else read_theory(Path(source), kind, unit)
     return up_to(spectra, lmax)
 
 
@@ -61,19 +57,13 @@ def read_theory(path: Path, kind: str | None = None, unit: str | None = None) ->
             raise Refusal(f"{path}: column {name!r} has an empty or non-numeric value; fill it in")
     order = np.argsort(ell)
     if np.any(np.diff(ell[order]) != 1) or ell.min() not in (0, 1, 2):
-        raise Refusal(
-            f"{path}: column 'L' must hold each multipole once, from 2 or below; interpolate binned spectra"
-        )
+        raise Refusal(f"{path}: column 'L' must hold each multipole once, from 2 or below; interpolate binned spectra")
     spectra = np.zeros((4, int(ell.max()) + 1))
-    scale = unit_factor(unit, "uK", path) ** 2 * (
-        2 * np.pi / np.maximum(ell * (ell + 1), 1) if kind == "dl" else 1
-    )
+    scale = unit_factor(unit, "uK", path) ** 2 * (2 * np.pi / np.maximum(ell * (ell + 1), 1) if kind == "dl" else 1)
     for row, name in enumerate(THEORY_ROWS):
         spectra[row, ell.astype(int)] = scale * columns.get(name, 0)
     if spectra[:3].min() < 0 or np.any(spectra[3] ** 2 > 1.001 * spectra[0] * spectra[1]):
-        raise Refusal(
-            f"{path}: TT, EE or BB is negative, or TE^2 exceeds TT * EE; check the columns' names and order"
-        )
+        raise Refusal(f"{path}: TT, EE or BB is negative, or TE^2 exceeds TT * EE; check the columns' names and order")
     return spectra
 
 
@@ -93,9 +83,7 @@ def _read_columns(path: Path) -> tuple[dict[str, Array], str | None, str | None]
         kind = None
         if "col1" in raw:
             if len(raw) not in (2, 5):
-                raise Refusal(
-                    f"{path}: has no header line; add one that names the columns, such as L TT EE BB TE"
-                )
+                raise Refusal(f"{path}: has no header line; add one that names the columns, such as L TT EE BB TE")
             raw = dict(zip(("L", *THEORY_ROWS), raw.values(), strict=False))
         elif {"L", "TT", "EE", "TE"} <= {name.upper() for name in raw} and "ELL" not in map(str.upper, raw):
             kind, notes = "dl", notes + " uK2"  # the header that CAMB and Planck write, for D_l in uK^2

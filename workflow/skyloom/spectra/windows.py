@@ -36,14 +36,10 @@ def _separations(nside: int) -> tuple[Array, Array]:
     count, points = 12 * nside**2, _POINTS_PER_SIDE**2
     # Evenly spaced RING numbers sample all latitudes by area; the odd stride varies the longitude.
     chosen = np.unique(
-        (
-            (np.arange(_SAMPLED_PIXELS) + np.arange(_SAMPLED_PIXELS) * 0.618034 % 1) * count / _SAMPLED_PIXELS
-        ).astype(int)
+        ((np.arange(_SAMPLED_PIXELS) + np.arange(_SAMPLED_PIXELS) * 0.618034 % 1) * count / _SAMPLED_PIXELS).astype(int)
     )
     nested = Healpix_Base(nside, "RING").ring2nest(chosen)
-    vectors = Healpix_Base(nside * _POINTS_PER_SIDE, "NEST").pix2vec(
-        nested[:, None] * points + np.arange(points)
-    )
+    vectors = Healpix_Base(nside * _POINTS_PER_SIDE, "NEST").pix2vec(nested[:, None] * points + np.arange(points))
     squares = np.maximum(2 - 2 * vectors @ vectors.transpose(0, 2, 1), 0).ravel()
     # The centres of n by n sub-pixels spread less than the whole pixel, by 1 - 1/n^2.
     squares /= 1 - 1 / points

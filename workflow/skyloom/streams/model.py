@@ -78,9 +78,7 @@ class Chunk:
         if not 0 < self.sample_rate_hz < np.inf:
             raise Refusal(f"{self}: 'sample_rate_hz' is {self.sample_rate_hz}; give a rate above zero")
         if not abs(self.pol_efficiency) <= 1.5:
-            raise Refusal(
-                f"{self}: 'pol_efficiency' is {self.pol_efficiency}; give a fraction, not a percentage"
-            )
+            raise Refusal(f"{self}: 'pol_efficiency' is {self.pol_efficiency}; give a fraction, not a percentage")
         if self.pointing is None:
             self.column("theta"), self.column("phi")
         for name, column in self.columns().items():
@@ -99,9 +97,7 @@ class Chunk:
         return f"{self.file}: /{self.detector}/{self.name}"
 
     def columns(self) -> dict[str, Column]:
-        found = {
-            name: getattr(self, name) for name in (*COLUMNS, "counts") if getattr(self, name) is not None
-        }
+        found = {name: getattr(self, name) for name in (*COLUMNS, "counts") if getattr(self, name) is not None}
         return found | {f"templates/{name}": column for name, column in self.templates.items()}
 
     def column(self, name: str) -> Column:
@@ -120,9 +116,7 @@ class Chunk:
 
     def is_dead(self) -> bool:
         """Whether every sample is flagged."""
-        return all(
-            (bad := self.bad(*span)) is not None and bad.all() for span in slabs(0, len(self), SLAB_SAMPLES)
-        )
+        return all((bad := self.bad(*span)) is not None and bad.all() for span in slabs(0, len(self), SLAB_SAMPLES))
 
     def values(self, name: str, start: int, stop: int, bad: Array | None) -> Array:
         """A finite slice of a column in double precision, zero where flagged."""
@@ -194,9 +188,7 @@ class Stream:
 
         def turn(chunk: Chunk) -> Chunk:
             def pointing(start: int, stop: int, polarised: bool) -> Angles:
-                return rotate(
-                    chunk.angles(start, stop, chunk.bad(start, stop), polarised), self.frame, target
-                )
+                return rotate(chunk.angles(start, stop, chunk.bad(start, stop), polarised), self.frame, target)
 
             return replace(chunk, pointing=pointing)
 
@@ -206,9 +198,7 @@ class Stream:
         factor = unit_factor(self.unit, unit, self)
 
         def scale(chunk: Chunk) -> Chunk:
-            signal = Computed(
-                len(chunk), lambda lo, hi: factor * chunk.values("signal", lo, hi, chunk.bad(lo, hi))
-            )
+            signal = Computed(len(chunk), lambda lo, hi: factor * chunk.values("signal", lo, hi, chunk.bad(lo, hi)))
             return replace(chunk, signal=signal, noise=chunk.noise and chunk.noise.scaled(factor))
 
         return self if factor == 1 else replace(self.with_chunks(scale), unit=unit)

@@ -79,9 +79,7 @@ def _read_file(path: Path) -> Stream:
             for name, group in _subgroups(parent)
         ]
         if not chunks:
-            raise Refusal(
-                f"{path}: holds no group /<detector>/<chunk>/; put 'signal', 'theta' and 'phi' in one"
-            )
+            raise Refusal(f"{path}: holds no group /<detector>/<chunk>/; put 'signal', 'theta' and 'phi' in one")
         return Stream(chunks=chunks, frame=attribute(file, "frame"), unit=attribute(file, "unit"))
 
 
@@ -122,6 +120,4 @@ def _number(group: h5py.Group, name: str) -> float:
     try:
         return float(value)
     except (TypeError, ValueError):
-        raise Refusal(
-            f"{group.file.filename}: {group.name}: {name!r} is {value!r}; give one number"
-        ) from None
+        raise Refusal(f"{group.file.filename}: {group.name}: {name!r} is {value!r}; give one number") from None

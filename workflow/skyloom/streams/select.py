@@ -40,9 +40,7 @@ def select_split(stream: Stream, split: Split) -> Stream:
             continue
         durations_s = np.array([len(chunk) / chunk.sample_rate_hz for chunk in own])
         to_middle_s = durations_s.sum() / 2 - (np.cumsum(durations_s) - durations_s)
-        chunks += [
-            _keep_half(c, wait_s, split == "half1") for c, wait_s in zip(own, to_middle_s, strict=True)
-        ]
+        chunks += [_keep_half(c, wait_s, split == "half1") for c, wait_s in zip(own, to_middle_s, strict=True)]
     return replace(stream, chunks=chunks)
 
 

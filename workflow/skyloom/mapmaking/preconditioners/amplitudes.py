@@ -1,6 +1,7 @@
 """Precondition the template amplitudes, and find those that the sky could mimic."""
 
 import numpy as np
+from scipy.linalg import eigh, null_space
 
 from skyloom.arrays import Array
 from skyloom.mapmaking.blocks import BlockSolver
@@ -18,31 +19,32 @@ class AmplitudeSolver:
     """
 
     def __init__(self, equations: NormalEquations, blocks: BlockSolver) -> None:
-        unknowns = equations.unknowns
-        count = len(equations.pointing.templates.labels)
-        self.inverse, self.degenerate = np.zeros((count, count)), np.zeros(count, bool)
-        self._slots, self._projector = unknowns.templates, np.zeros((count, count))
+        templates, self._slots = equations.pointing.templates, equations.unknowns.templates
+        count = len(templates.labels)
+        self.inverse, self._projector = np.zeros((2, count, count))
+        self.degenerate = np.zeros(count, bool)
         if not count:
             return
-        filtered, white, unexplained = np.zeros((3, count, count))
-        for column in range(count):
-            template, sky = unknowns.zeros(), unknowns.zeros()
-            template[unknowns.templates.start + column] = 1
-            filtered[column] = equations.apply(template)[unknowns.templates]
-            binned = equations.apply(template, filtered=False)
-            white[column] = binned[unknowns.templates]
-            blocks.solve(binned, sky)
-            unexplained[column] = white[column] - equations.apply(sky, filtered=False)[unknowns.templates]
-        # Work in units of each template's norm; a template that is zero throughout drops out.
-        norms = np.sqrt(np.diag(white))
-        basis = np.eye(count)[:, norms > 0] / norms[norms > 0]
-        basis = _whitened(basis, white, _ROUNDING)
-        shares, modes = np.linalg.eigh(basis.T @ unexplained @ basis)
-        basis = _whitened(basis @ modes[:, shares > _DEGENERATE_BELOW], filtered, _ROUNDING)
-        self.inverse = basis @ basis.T
-        kept = np.linalg.qr(norms[:, None] * basis)[0]
-        self.degenerate = (norms > 0) & (1 - np.sum(kept**2, axis=1) > 0.5 / count)
-        self._projector = norms[:, None] * (kept @ kept.T) / np.where(norms > 0, norms, 1)
+        norms, filtered, varying, unexplained = _overlaps(equations, blocks)
+        scale = np.divide(1, norms, out=np.zeros(count), where=norms > 0)
+        # Orthonormal columns, in units of each template's norm. Azimuth bins add up to an offset, so their sum is fixed.
+        allowed = basis = null_space(
+            np.vstack([np.eye(count)[norms == 0], templates.azimuth_sums * scale * norms.max()])
+        )
+        for matrix, reference, floor in (
+            (varying, None, _ROUNDING),
+            (filtered, None, _ROUNDING),
+            (unexplained, varying, _DEGENERATE_BELOW),
+        ):
+            amplitudes = scale[:, None] * basis
+            values, modes = eigh(
+                amplitudes.T @ matrix @ amplitudes, None if reference is None else amplitudes.T @ reference @ amplitudes
+            )
+            basis = basis @ null_space(modes[:, values < floor].T)
+        self.degenerate = np.sum(allowed**2, axis=1) - np.sum(basis**2, axis=1) > 0.5 / count
+        amplitudes = scale[:, None] * basis
+        self.inverse = amplitudes @ np.linalg.solve(amplitudes.T @ filtered @ amplitudes, amplitudes.T)
+        self._projector = (norms[:, None] * basis) @ amplitudes.T
 
     def constrain(self, y: Array) -> Array:
         """Drop, in place, the equations of the combinations that are held at zero."""
@@ -50,7 +52,21 @@ class AmplitudeSolver:
         return y
 
 
-def _whitened(basis: Array, matrix: Array, floor: float) -> Array:
-    """Combinations of the basis that are orthonormal under ``matrix``, less its null space."""
-    values, vectors = np.linalg.eigh(basis.T @ matrix @ basis)
-    return basis @ vectors[:, values > floor] / np.sqrt(values[values > floor])
+def _overlaps(equations: NormalEquations, blocks: BlockSolver) -> tuple[Array, Array, Array, Array]:
+    """The templates' norms, T^T N^-1 T, and their white overlaps less what a constant, or any map, explains."""
+    unknowns, slots = equations.unknowns, equations.unknowns.templates
+    count = slots.stop - slots.start
+    (filtered, white, unexplained), sums = np.zeros((3, count, count)), np.zeros(count)
+    for column in range(count):
+        template, sky = unknowns.zeros(), unknowns.zeros()
+        template[slots.start + column] = 1
+        filtered[column] = equations.apply(template)[slots]
+        binned = equations.apply(template, filtered=False)
+        white[column], sums[column] = (
+            binned[slots],
+            unknowns.team.sum(unknowns.maps(binned)[:, 0] @ unknowns.owned_pixels),
+        )
+        blocks.solve(binned, sky)
+        unexplained[column] = white[column] - equations.apply(sky, filtered=False)[slots]
+    total = unknowns.team.sum(equations.white_blocks[:, 0] @ unknowns.owned_pixels)
+    return np.sqrt(np.diag(white)), filtered, white - np.outer(sums, sums) / total, unexplained

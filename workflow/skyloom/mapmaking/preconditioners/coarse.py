@@ -15,6 +15,8 @@ from skyloom.mapmaking.preconditioners.two_level import TwoLevel
 from skyloom.mapmaking.tiling import Tile
 
 _SAMPLES_PER_CELL = 4
+_COARSEST_NSIDE = 64  # larger cells miss too many stripes
+_FEWEST_SAMPLES = 1 << 20
 _WHITE_ENOUGH = 0.6
 _INNER_TOLERANCE = 0.2
 _SLOW_RESPONSE = 0.3
@@ -26,7 +28,17 @@ def worth_a_coarse_level(equations: NormalEquations) -> bool:
     def slowest(tile: Tile) -> float:
         return float(equations.filters[tile].at(np.array(1 / (tile.half or tile.fft_length))))
 
-    return equations.is_large and equations.mean_response(slowest) < _SLOW_RESPONSE
+    if equations.samples < _FEWEST_SAMPLES or equations.mean_response(slowest) > _SLOW_RESPONSE:
+        return False
+    levels, samples_per_pixel = _levels(equations)
+    return samples_per_pixel * 2**levels >= _SAMPLES_PER_CELL
+
+
+def _levels(equations: NormalEquations) -> tuple[int, float]:
+    """How often to halve nside, and the samples in one crossing of a pixel."""
+    dwell = _samples_per_pixel_crossing(equations)
+    most = np.clip(np.log2(equations.pointing.nside / _COARSEST_NSIDE), 0, 4)
+    return int(np.clip(np.ceil(np.log2(_SAMPLES_PER_CELL / dwell)), 0, most)), dwell
 
 
 def coarse(equations: NormalEquations, diagonal: Diagonal) -> TwoLevel:
@@ -41,8 +53,7 @@ def coarse(equations: NormalEquations, diagonal: Diagonal) -> TwoLevel:
         width = min(span, max(2, next_power_of_two(span * np.clip(2 * cycles_per_sample, 1 / 128, 1 / 8))))
         return Binning(np.arange(rows + 1) * span, _equal_bins(rows, span, width), width, span)
 
-    levels = int(np.clip(np.ceil(np.log2(_SAMPLES_PER_CELL / _samples_per_pixel_crossing(equations))), 0, 4))
-    return TwoLevel(equations, diagonal, levels, binning, _INNER_TOLERANCE)
+    return TwoLevel(equations, diagonal, _levels(equations)[0], binning, _INNER_TOLERANCE)
 
 
 @lru_cache(maxsize=4)
@@ -54,8 +65,8 @@ def _samples_per_pixel_crossing(equations: NormalEquations) -> float:
     pointing = equations.pointing
     sums = np.zeros(2)
     for tile in pointing.tiles[:: max(1, len(pointing.tiles) // 8)]:
-        index = pointing.of(tile).index
+        index = pointing.of(tile).places
         index = index[~pointing.is_flagged(index)]
-        sums += len(index), np.count_nonzero(np.diff(index)) + 1
+        sums += len(index), int(np.count_nonzero(np.diff(index))) + 1
     samples, crossings = pointing.team.sum(sums)
     return max(1.0, samples / crossings)

@@ -10,6 +10,7 @@ from skyloom.mapmaking.preconditioners.reduced import Binning, merge_samples
 from skyloom.mapmaking.preconditioners.two_level import TwoLevel
 from skyloom.mapmaking.tiling import Tile
 
+_FEWEST_SAMPLES = 1 << 18
 _FEWEST_TURNS = 15
 _LEAST_COMPRESSION = 8
 _MOST_BINS = 2048
@@ -18,15 +19,13 @@ _INNER_TOLERANCE = 1e-2
 
 def _has_phases(equations: NormalEquations) -> bool:
     chunks = (tile.chunk for tile in equations.pointing.tiles)
-    mine = all(
-        chunk.circles is None and chunk.phase is not None and chunk.period is not None for chunk in chunks
-    )
+    mine = all(chunk.circles is None and chunk.phase is not None and chunk.period is not None for chunk in chunks)
     return all(equations.pointing.team.gather(mine))
 
 
 def worth_folding(equations: NormalEquations) -> bool:
     """Whether periods hold enough turns, and turns enough of the same pixels; judged on a tile a rank."""
-    if not equations.is_large or not _has_phases(equations):
+    if equations.samples < _FEWEST_SAMPLES or not _has_phases(equations):
         return False
     pointing, sums = equations.pointing, np.zeros(3)
     with pointing.team.together():

@@ -19,7 +19,7 @@ class GapSolver:
         # Runs of one length under one filter are transformed together.
         groups = defaultdict(list)
         for tile in pointing.tiles if self._unknowns.gap_keys.size else ():
-            index = pointing.of(tile).index[tile.core]
+            index = pointing.of(tile).places[tile.core]
             starts, stops = true_runs(pointing.is_flagged(index)).T
             for length in np.unique(stops - starts):
                 firsts = starts[stops - starts == length]

@@ -43,17 +43,13 @@ class Rows(NamedTuple):
 
 def merge_samples(binning: Binning, cells: Array, response: Array, weights: Array) -> Rows:
     rows = len(binning.edges) - 1
-    return Rows(
-        *_merge(binning.edges, binning.bins, binning.width, cells, response), np.resize(weights, rows)
-    )
+    return Rows(*_merge(binning.edges, binning.bins, binning.width, cells, response), np.resize(weights, rows))
 
 
 class ReducedEquations:
     """``parts`` pairs each tile's rows with its filter and cycle; ``blocks`` is P^T P on the cells."""
 
-    def __init__(
-        self, unknowns: Unknowns, parts: Sequence[tuple[NoiseFilter, int, Rows]], blocks: Array
-    ) -> None:
+    def __init__(self, unknowns: Unknowns, parts: Sequence[tuple[NoiseFilter, int, Rows]], blocks: Array) -> None:
         self._unknowns, self._blocks = unknowns, blocks
         groups = defaultdict(list)
         for noise_filter, cycle, rows in parts:
@@ -69,7 +65,7 @@ class ReducedEquations:
         def run(batches: Sequence[tuple[NoiseFilter, Rows]]) -> Array:
             out = np.zeros(x.size)
             for noise_filter, rows in batches:
-                work = convolver(*rows.counts.shape, np.float32, False)
+                work = convolver(len(rows.counts), noise_filter.fft_length, np.float32, False)
                 means = _bin_means(work.rows, x, *rows[:4])
                 work.convolve(noise_filter)
                 _spread(out, means, work.rows, *rows)
@@ -91,9 +87,7 @@ def _joined(members: list[Rows]) -> Rows:
 
 
 @kernel
-def _merge(
-    edges: Array, bins: Array, width: int, cells: Array, response: Array
-) -> tuple[Array, Array, Array, Array]:
+def _merge(edges: Array, bins: Array, width: int, cells: Array, response: Array) -> tuple[Array, Array, Array, Array]:
     """One entry for the samples that share row, bin and cell. Each bin keeps a linked list of its entries."""
     entry_bins, entry_cells = np.empty(cells.size, np.uint32), np.empty(cells.size, np.uint32)
     before, sums = (
@@ -164,9 +158,7 @@ def _spread(
             samples += count[b]
             filled += count[b] > 0
         for b in range(mean.size):
-            mean[b] = weights[row] * (
-                samples / mean.size * (values[b] - total / filled) / max(count[b], 1) - mean[b]
-            )
+            mean[b] = weights[row] * (samples / mean.size * (values[b] - total / filled) / max(count[b], 1) - mean[b])
     flat = means.ravel()
     if sums.shape[1] == 1:
         for e in range(bins.size):

@@ -1,6 +1,7 @@
 """Observations saved by litebird_sim's write_observations. Their pointing is ecliptic."""
 
 import json
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,8 @@ _BORESIGHT = "pointing_provider_rot_quaternion"
 
 
 def read(paths: Sequence[Path], settings: Input) -> list[Stream]:
+    # Simulations are set in years whose leap seconds are not yet known; only differences matter here.
+    warnings.filterwarnings("ignore", ".*dubious year")
     streams = []
     for path in paths:
         with reading(path, "a litebird_sim observation"), h5py.File(path, "r", locking=False) as file:
@@ -44,9 +47,7 @@ def read(paths: Sequence[Path], settings: Input) -> list[Stream]:
                     pol_efficiency=detector["pol_efficiency"],
                     noise=_noise(detector, unit_factor("uK", unit, path)),
                     file=str(path),
-                    **pointing_fields(
-                        tod.shape[1], _pointing(path, file, tod, row, detector["pol_angle_rad"])
-                    ),
+                    **pointing_fields(tod.shape[1], _pointing(path, file, tod, row, detector["pol_angle_rad"])),
                 )
                 for row, detector in enumerate(json.loads(attribute(tod, "detectors")))
             ]
@@ -92,9 +93,7 @@ def _pointing(
             time_s = np.arange(start, stop) / rate_hz
             theta, phi, chi = detector_angles(boresight(time_s), detector(time_s))
             psi = np.asarray(chi) - np.pi / 2
-        return Angles(
-            theta, phi, psi + angle_rad if plate is None else psi + 2 * plate[start:stop] - angle_rad
-        )
+        return Angles(theta, phi, psi + angle_rad if plate is None else psi + 2 * plate[start:stop] - angle_rad)
 
     return look
 
@@ -110,9 +109,7 @@ def _plate(path: Path, file: h5py.File, tod: h5py.Dataset, rate_hz: float) -> Co
     start_rad, speed = attribute(plate, "start_angle_rad"), attribute(plate, "ang_speed_radpsec")
     # The plate has been turning since the start of the simulation, not of this file.
     elapsed_s = _seconds_between(_start(file[_BORESIGHT]), _start(tod))
-    return Computed(
-        tod.shape[1], lambda lo, hi: start_rad + speed * (elapsed_s + np.arange(lo, hi) / rate_hz)
-    )
+    return Computed(tod.shape[1], lambda lo, hi: start_rad + speed * (elapsed_s + np.arange(lo, hi) / rate_hz))
 
 
 def _quaternions(path: Path, dataset: h5py.Dataset, tod: h5py.Dataset) -> Callable[[Array], Array]:
@@ -128,9 +125,7 @@ def _quaternions(path: Path, dataset: h5py.Dataset, tod: h5py.Dataset) -> Callab
     def at(time_s: Array) -> Array:
         position = (elapsed_s + time_s) * rate_hz
         if position[0] < -1 or position[-1] > len(stored):
-            raise Refusal(
-                f"{path}: {stored.name!r} does not cover the samples' times; write the observation again"
-            )
+            raise Refusal(f"{path}: {stored.name!r} does not cover the samples' times; write the observation again")
         index = np.clip(position.astype(int), 0, len(stored) - 2)
         rotations, local = Rotation.from_quat(stored[index[0] : index[-1] + 2]), index - index[0]
         steps = (rotations[:-1].inv() * rotations[1:]).as_rotvec()

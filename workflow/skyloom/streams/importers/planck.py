@@ -47,17 +47,13 @@ def read(paths: Sequence[Path], settings: Input) -> list[Stream]:
             raise Refusal(
                 f"{next(iter(pair.values()))}: its day's {missing} file is missing; give both files of each day"
             )
-    return [
-        _read_day(day.split()[0], pair["SCI"], pair["PTG"], settings) for day, pair in sorted(days.items())
-    ]
+    return [_read_day(day.split()[0], pair["SCI"], pair["PTG"], settings) for day, pair in sorted(days.items())]
 
 
 def _read_day(day: str, science: Path, pointing: Path, settings: Input) -> Stream:
     chunks, units, frames = [], [], []
     with open_fits(pointing, _WHAT) as ptg:
-        angles = {
-            hdu.name: _columns(pointing, ptg, hdu.name) for hdu in ptg if _RADIOMETER.fullmatch(hdu.name)
-        }
+        angles = {hdu.name: _columns(pointing, ptg, hdu.name) for hdu in ptg if _RADIOMETER.fullmatch(hdu.name)}
         frames = [hdu.header.get("COORDSYS") for hdu in ptg]
     with open_fits(science, _WHAT) as sci:
         common = _columns(science, sci, 1)
@@ -66,24 +62,21 @@ def _read_day(day: str, science: Path, pointing: Path, settings: Input) -> Strea
             own = _columns(science, sci, name)
             signal = own.get(name) or own["SIGNAL"]
             if not {"THETA", "PHI", "PSI"} <= set(angles.get(name, ())):
-                raise Refusal(
-                    f"{pointing}: has no THETA, PHI and PSI for {name}; give the day's complete PTG file"
-                )
+                raise Refusal(f"{pointing}: has no THETA, PHI and PSI for {name}; give the day's complete PTG file")
             units.append(sci[name].columns[signal.name].unit)
             flags = [column for key, column in (*common.items(), *own.items()) if "FLAG" in key]
             columns: dict[str, Any] = {key: angles[name][key.upper()] for key in ("theta", "phi", "psi")}
             for column in (signal, *flags, *columns.values()):
                 if len(column) != len(ticks):
                     raise Refusal(
-                        f"{column.path}: {name} {column.name!r} has {len(column)} rows but 'OBT' has {len(ticks)}; give a matching pair"
+                        f"{column.path}: {name} {column.name!r} has {len(column)} rows but 'OBT' has {len(ticks)}; "
+                        "give a matching pair"
                     )
             columns |= {"signal": signal, "flags": _any_of(flags, len(ticks))}
             chunks += evenly_sampled(columns, ticks * _TICK_S, science, name, day, settings.sample_rate_hz)
     return Stream(
         chunks=chunks,
-        frame=required(
-            settings.frame or next(filter(None, frames), None), pointing, "frame", "probably ecliptic"
-        ),
+        frame=required(settings.frame or next(filter(None, frames), None), pointing, "frame", "probably ecliptic"),
         unit=required(settings.unit or (len(set(units)) == 1 and units[0]), science, "unit", "probably K"),
     )
 
@@ -91,12 +84,9 @@ def _read_day(day: str, science: Path, pointing: Path, settings: Input) -> Strea
 def _columns(path: Path, hdus: Any, key: str | int) -> dict[str, FitsColumn]:
     index = hdus.index_of(key)
     return {
-        name.upper(): FitsColumn(path, index, name, hdus[index].header["NAXIS2"])
-        for name in hdus[index].columns.names
+        name.upper(): FitsColumn(path, index, name, hdus[index].header["NAXIS2"]) for name in hdus[index].columns.names
     }
 
 
 def _any_of(flags: list[FitsColumn], length: int) -> Computed:
-    return Computed(
-        length, lambda lo, hi: np.any([np.zeros(hi - lo), *(column[lo:hi] for column in flags)], axis=0)
-    )
+    return Computed(length, lambda lo, hi: np.any([np.zeros(hi - lo), *(column[lo:hi] for column in flags)], axis=0))

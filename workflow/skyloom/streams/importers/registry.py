@@ -43,9 +43,7 @@ def import_stream(paths: Sequence[Path], settings: Input) -> Stream:
     if not stream.chunks:
         raise Refusal(f"{paths[0]}: every detector is flagged; give files with good data")
     for name in set(settings.psi_offsets_deg) - set(stream.detectors):
-        raise Refusal(
-            f"{stream}: 'psi_offsets_deg' names no detector with {name!r}; {nearest(name, stream.detectors)}"
-        )
+        raise Refusal(f"{stream}: 'psi_offsets_deg' names no detector with {name!r}; {nearest(name, stream.detectors)}")
     return stream.with_chunks(lambda chunk: _adjusted(chunk, settings))
 
 

@@ -28,12 +28,8 @@ _USUAL_NAMES = {
     "phase": ("phase",),
     "azimuth": ("azimuth", "az"),
 }
-_RADIANS = dict.fromkeys(("rad", "radian", "radians"), 1.0) | dict.fromkeys(
-    ("deg", "degree", "degrees"), np.pi / 180
-)
-_SECONDS = dict.fromkeys(("s", "sec", "seconds"), 1.0) | dict.fromkeys(
-    ("d", "day", "days", "mjd", "jd"), 86400.0
-)
+_RADIANS = dict.fromkeys(("rad", "radian", "radians"), 1.0) | dict.fromkeys(("deg", "degree", "degrees"), np.pi / 180)
+_SECONDS = dict.fromkeys(("s", "sec", "seconds"), 1.0) | dict.fromkeys(("d", "day", "days", "mjd", "jd"), 86400.0)
 _SECONDS |= {"ms": 1e-3, "min": 60.0, "h": 3600.0}
 
 
@@ -46,9 +42,7 @@ def read(paths: Sequence[Path], settings: Input) -> list[Stream]:
 class _Table:
     def __init__(self, path: Path, settings: Input) -> None:
         self.path, self.settings = path, settings
-        self.signals = [
-            name.strip() for name in settings.columns.get("signal", "").split(",") if name.strip()
-        ]
+        self.signals = [name.strip() for name in settings.columns.get("signal", "").split(",") if name.strip()]
         self.columns: Columns = {}
         for name, (values, unit) in read_columns(path, settings.hdu, (self.signals or ["signal"])[0]).items():
             # A header may carry the unit: "ra [deg]", "ra (deg)" or "ra_deg".
@@ -58,12 +52,11 @@ class _Table:
                 self.columns.setdefault((tagged[1] or tagged[3]).lower(), self.columns[name.lower()])
 
     def name_of(self, role: str, needed: bool = False) -> str | None:
-        name = self.settings.columns.get(role) or next(
-            (n for n in _USUAL_NAMES[role] if n in self.columns), None
-        )
+        name = self.settings.columns.get(role) or next((n for n in _USUAL_NAMES[role] if n in self.columns), None)
         if name is None and needed:
             raise Refusal(
-                f"{self.path}: has no column {role!r}; name yours with --column {role}=NAME, from: {', '.join(self.columns)}"
+                f"{self.path}: has no column {role!r}; "
+                f"name yours with --column {role}=NAME, from: {', '.join(self.columns)}"
             )
         return name
 
@@ -87,9 +80,7 @@ class _Table:
 
     def stream(self) -> Stream:
         settings, frame = self.settings, self.settings.frame
-        shared: dict[str, Any] = {
-            role: self.angle(role) for role in ("psi", "phase", "azimuth") if self.name_of(role)
-        }
+        shared: dict[str, Any] = {role: self.angle(role) for role in ("psi", "phase", "azimuth") if self.name_of(role)}
         if self.name_of("theta") and "dec" not in settings.columns:
             shared |= {"theta": self.angle("theta"), "phi": self.angle("phi")}
         else:
@@ -100,9 +91,7 @@ class _Table:
             }
         shared |= {role: self.column(name)[0] for role in ("flags", "period") if (name := self.name_of(role))}
         shared |= {f"templates/{name}": self.column(name)[0] for name in settings.templates}
-        signals = {
-            name: self.column(name) for name in self.signals or [str(self.name_of("signal", needed=True))]
-        }
+        signals = {name: self.column(name) for name in self.signals or [str(self.name_of("signal", needed=True))]}
         units = [
             required(settings.unit or unit, self.path, "unit", "K, mK, uK, or a word such as counts")
             for _, unit in signals.values()
@@ -121,9 +110,7 @@ class _Table:
                     raise Refusal(
                         f"{self.path}: {role!r} has {len(column)} rows, not {len(time_s)}; give all columns one length"
                     )
-            chunks += evenly_sampled(
-                columns, time_s, self.path, name, self.path.stem, settings.sample_rate_hz
-            )
+            chunks += evenly_sampled(columns, time_s, self.path, name, self.path.stem, settings.sample_rate_hz)
         return Stream(
             chunks=chunks,
             frame=required(frame, self.path, "frame", "ecliptic, galactic or equatorial"),

@@ -54,9 +54,7 @@ def _read_fits(path: Path, hdu: str | None, signal: str) -> Columns:
             chosen = [i for i, h in tables.items() if signal.lower() in map(str.lower, h.columns.names)]
             chosen = chosen or sorted(tables, key=lambda i: -tables[i].header["NAXIS2"])
         if not chosen:
-            raise Refusal(
-                f"{path}: 'hdu' {hdu!r} is not a table; {nearest(hdu, [h.name for h in tables.values()])}"
-            )
+            raise Refusal(f"{path}: 'hdu' {hdu!r} is not a table; {nearest(hdu, [h.name for h in tables.values()])}")
         table = tables[chosen[0]]
         return {
             column.name: (FitsColumn(path, chosen[0], column.name, len(table.data)), column.unit)

@@ -30,9 +30,7 @@ def evenly_sampled(
         rate_hz = float(1 / steps_s[np.abs(steps_s - typical_s) < 0.5 * typical_s].mean())
     steps = steps_s * rate_hz
     whole = np.rint(steps).astype(np.int64)
-    breaks = (
-        np.flatnonzero((np.abs(steps - whole) > _JITTER) | (whole < 1) | (whole > _LONGEST_FILLED_GAP)) + 1
-    )
+    breaks = np.flatnonzero((np.abs(steps - whole) > _JITTER) | (whole < 1) | (whole > _LONGEST_FILLED_GAP)) + 1
     if len(breaks) > 0.05 * len(steps) + 1:
         raise Refusal(
             f"{path}: 'time' does not advance evenly at {rate_hz:.6g} Hz; resample, or store times more precisely"

@@ -42,25 +42,17 @@ def read(paths: Sequence[Path], settings: Input) -> list[Stream]:
         for role, path in _DATASETS.items()
     }
     if not settings.frame:
-        log.info(
-            "%s: %s is taken as equatorial, as its name says; --frame overrides", paths[0], names["boresight"]
-        )
+        log.info("%s: %s is taken as equatorial, as its name says; --frame overrides", paths[0], names["boresight"])
     streams = []
     for path in paths:
         with reading(path, "a TOAST 3 observation"), h5py.File(path, "r", locking=False) as file:
             if (version := int(attribute(file, "toast_format_version"))) != 2:
-                raise Refusal(
-                    f"{path}: 'toast_format_version' is {version}, not 2; save it again with TOAST 3.0.6"
-                )
+                raise Refusal(f"{path}: 'toast_format_version' is {version}, not 2; save it again with TOAST 3.0.6")
             for role in {"signal", "time", "boresight", *settings.columns}:
                 if names[role] not in file:
-                    raise Refusal(
-                        f"{path}: dataset {names[role]!r} is missing; name yours with --column {role}=NAME"
-                    )
+                    raise Refusal(f"{path}: dataset {names[role]!r} is missing; name yours with --column {role}=NAME")
             frame = settings.frame or ("equatorial" if names["boresight"].endswith("radec") else None)
-            unit = required(
-                settings.unit or attribute(file[names["signal"]], "units", ""), path, "unit", "K, mK or uK"
-            )
+            unit = required(settings.unit or attribute(file[names["signal"]], "units", ""), path, "unit", "K, mK or uK")
             chunks = _chunks(path, file, names, unit)
         streams.append(
             Stream(
@@ -89,9 +81,7 @@ def _chunks(path: Path, file: h5py.File, names: dict[str, str], unit: str) -> li
         signal = _detector_data(path, file[names["signal"]], row)
         for role, column in shared.items():
             if len(column) != len(signal):
-                raise Refusal(
-                    f"{path}: {names[role]!r} has {len(column)} samples, not {len(signal)}; save it again"
-                )
+                raise Refusal(f"{path}: {names[role]!r} has {len(column)} samples, not {len(signal)}; save it again")
         flags = _detector_data(path, file[names["flags"]], row) if names["flags"] in file else None
         leakage = float(rows[name]["pol_leakage"]) if "pol_leakage" in plane.colnames else 0.0
         chunks.append(
@@ -116,9 +106,7 @@ def _detector_data(path: Path, node: Any, row: int) -> Column:
     if isinstance(node, h5py.Dataset):
         return StoredColumn(path, node, row)
     if find_spec("flacarray") is None:
-        raise Refusal(
-            f"{path}: {node.name!r} is compressed with FLAC; install skyloom's extra `flac` (flacarray)"
-        )
+        raise Refusal(f"{path}: {node.name!r} is compressed with FLAC; install skyloom's extra `flac` (flacarray)")
     from flacarray.hdf5 import read_array
 
     name, keep = node.name, np.arange(len(node["stream_starts"])) == row
@@ -131,16 +119,8 @@ def _detector_data(path: Path, node: Any, row: int) -> Column:
 
 
 def _flags(length: int, own: Column | None, shared: Column | None) -> Column | None:
-    parts = [
-        (column, bits)
-        for column, bits in ((own, _DETECTOR_BITS), (shared, _SHARED_BITS))
-        if column is not None
-    ]
-    return (
-        Computed(length, lambda lo, hi: np.any([c[lo:hi] & bits for c, bits in parts], axis=0))
-        if parts
-        else None
-    )
+    parts = [(column, bits) for column, bits in ((own, _DETECTOR_BITS), (shared, _SHARED_BITS)) if column is not None]
+    return Computed(length, lambda lo, hi: np.any([c[lo:hi] & bits for c, bits in parts], axis=0)) if parts else None
 
 
 def _pointing(shared: dict[str, StoredColumn], detector: Any) -> dict[str, Any]:
@@ -150,7 +130,7 @@ def _pointing(shared: dict[str, StoredColumn], detector: Any) -> dict[str, Any]:
     def look(start: int, stop: int) -> Angles:
         angles = detector_angles(shared["boresight"][start:stop], quaternion)
         return (
-            angles._replace(psi=angles.psi + 2 * (shared["hwp"][start:stop] - gamma_rad))
+            angles._replace(psi=np.asarray(angles.psi) + 2 * (shared["hwp"][start:stop] - gamma_rad))
             if "hwp" in shared
             else angles
         )
@@ -168,6 +148,4 @@ def _noise(path: Path, file: h5py.File, detector: Any, unit: str) -> NoiseModel 
         slope, net = float(detector["psd_alpha"]), float(detector["psd_net"].to_value("K s(1/2)"))
     else:
         return None
-    return NoiseModel(
-        net=net * unit_factor("K", unit, path), knee_hz=knee_hz, alpha=-slope, f_min_hz=f_min_hz
-    )
+    return NoiseModel(net=net * unit_factor("K", unit, path), knee_hz=knee_hz, alpha=-slope, f_min_hz=f_min_hz)

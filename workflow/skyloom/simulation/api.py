@@ -1,4 +1,4 @@
-"""The public names, gathered from where they live."""
+"""The simulation stage of the Python API."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -1,0 +1,73 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import skyloom as sl
+from support import command, mixed_flags, record, without_mean
+
+SURVEY = {"periods": 180, "period_s": 3600, "sample_rate_hz": 4, "content": "noise"}
+SURVEY |= {"spinner": {"step_arcmin": 120, "precession_periods": 90}}
+SETTINGS = sl.MapSettings(nside=16)
+
+
+def stored(stream, name="stored.h5"):
+    sl.write_stream(name, stream)
+    return sl.read_stream(name)
+
+
+def excess(other, best):
+    """Of the rms, from a map's departure from the optimal one, with which that is uncorrelated."""
+    return np.sqrt(1 + np.var(other.sky.values - best.sky.values) / np.var(best.sky.values)) - 1
+
+
+@pytest.mark.parametrize("flagged", [False, True])
+@pytest.mark.parametrize("alpha", [-1, -1.7])
+def test_averaged_map_is_as_quiet_as_gls_on_the_full_stream(alpha, flagged):
+    stream = sl.simulate(SURVEY | {"detectors": [{"alpha": alpha}]})
+    if flagged:
+        stream = stream.with_chunks(
+            lambda chunk: replace(chunk, flags=mixed_flags(np.random.default_rng(0), len(chunk)))
+        )
+    stream = stored(stream)
+    full, circles = sl.make_map(stream, SETTINGS), sl.make_map(stored(sl.average(stream), "circles.h5"), SETTINGS)
+    print(excess(circles, full), circles.sky.values.std() / full.sky.values.std())
+    assert excess(circles, full) < 0.005
+    assert np.median(circles.sky.covariance / full.sky.covariance) == pytest.approx(1, abs=0.005)
+    if not flagged:
+        joined = sl.make_map(stored(sl.average(stream, join=True), "joined.h5"), SETTINGS)
+        destriped = sl.make_map(sl.read_stream("circles.h5"), replace(SETTINGS, method="destripe"))
+        assert min(excess(joined, full), excess(destriped, full)) > 0.005
+        assert joined.sky.covariance == pytest.approx(full.sky.covariance)
+
+
+def test_polarised_sky_survives_averaging_with_empty_bins():
+    sky = sl.SkyMap.from_array(np.random.default_rng(0).standard_normal((3, 192)), frame="ecliptic", unit="uK")
+    detectors = [{"name": str(angle), "pol_angle_deg": angle} for angle in (0, 60, 120)]
+    stream = sl.simulate(SURVEY | {"content": "signal", "period_s": 180, "detectors": detectors}, sky=sky)
+    stream = stream.with_chunks(lambda chunk: replace(chunk, flags=mixed_flags(np.random.default_rng(1), len(chunk))))
+    circles = stored(sl.average(stream))
+    counts = circles.chunks[0].counts[:]
+    assert counts.min() == 0
+    assert counts.sum() == np.count_nonzero(~stream.chunks[0].flags)
+    result = sl.make_map(circles, sl.MapSettings(nside=4, stokes="IQU", tolerance=1e-9))
+    assert result.sky.values == pytest.approx(without_mean(sky.values), abs=1e-5)
+
+
+def test_turns_of_no_whole_number_of_samples_are_binned_and_their_scatter_reported():
+    stream = stored(sl.simulate(SURVEY | {"sample_rate_hz": 4.00617, "periods": 3}))
+    command("average stored.h5 --output circles.h5")
+    (chunk,) = sl.read_stream("circles.h5").chunks
+    bins = np.rint(stream.chunks[0].phase[:] * 240 / (2 * np.pi)).astype(int) % 240 + 240 * stream.chunks[0].period[:]
+    assert np.array_equal(chunk.counts[:], np.bincount(bins))
+    plain = np.bincount(bins, stream.chunks[0].signal[:]) / np.bincount(bins)
+    assert (chunk.signal[:] - plain).std() < 0.1 * plain.std()
+    uniform_arcmin = 21600 * np.sin(np.radians(85)) / 240 / np.sqrt(12)
+    assert record("circles.h5")["pointing_scatter_arcmin"] == pytest.approx(uniform_arcmin, rel=0.02)
+
+
+def test_a_rotating_plate_is_refused_unless_only_intensity_is_kept():
+    stream = stored(sl.simulate(SURVEY | {"hwp_hz": 0.137, "periods": 2}))
+    with pytest.raises(sl.Refusal, match="half-wave plate"):
+        stored(sl.average(stream), "circles.h5")
+    command("average stored.h5 --stokes I --output circles.h5")
+    assert sl.read_stream("circles.h5").chunks[0].psi is None

@@ -1,0 +1,182 @@
+from dataclasses import replace
+from itertools import pairwise
+
+import healpy as hp
+import numpy as np
+import pytest
+import skyloom as sl
+from skyloom.mapmaking import equations
+from skyloom.streams.select import select_split
+from support import WMAP, mixed_flags, red_noise, scan, seen, stream_of, without_mean
+
+RNG = np.random.default_rng(0)
+SKY = 100 * RNG.standard_normal((3, 768))
+THETA, PHI, PSI = scan(60_000)
+ANGLES = {"theta": THETA, "phi": PHI, "psi": PSI}
+NOISE = red_noise(RNG, 60_000, 10, net=1, knee_hz=0.2, alpha=-1, f_min_hz=1e-4)
+
+
+def solve(*chunks, **settings):
+    return sl.make_map(stream_of(*chunks), sl.MapSettings(**{"nside": 8, "tolerance": 1e-10} | settings))
+
+
+@pytest.mark.parametrize("stokes", ["I", "IQU"])
+def test_noiseless_wmap_comes_back(outside_data, stokes):
+    sky = hp.read_map(outside_data / WMAP.format("W"), field=range(len(stokes)), dtype=float)
+    theta, phi, psi = scan(1_000_000, turn=401.7, sweep=200_003)
+    chunk = {"signal": seen(sky, theta, phi, psi if stokes == "IQU" else None), "theta": theta, "phi": phi, "psi": psi}
+    result = solve(chunk, nside=32, stokes=stokes, tolerance=1e-9)
+    assert np.abs(result.sky.values - without_mean(sky)).max() < 1e-6 * np.abs(sky).max()
+
+
+def test_binned_map_hits_and_covariance_follow_the_white_noise_of_each_detector():
+    pixels = hp.ang2pix(8, THETA, PHI)
+    quiet = ANGLES | {"signal": NOISE, "noise": sl.NoiseModel(net=1)}
+    loud = ANGLES | {"signal": 0 * NOISE + 5, "noise": sl.NoiseModel(net=2), "detector": "loud"}
+    sky = solve(quiet, loud, method="binned").sky
+    hits = np.bincount(pixels)
+    assert np.array_equal(sky.hits, 2 * hits)
+    assert sky.values[0] == pytest.approx(0.8 * np.bincount(pixels, NOISE) / hits + 0.2 * 5)
+    assert sky.covariance[0] == pytest.approx(1 / (hits / 10 + hits / 40))
+
+
+def test_pixels_seen_at_one_angle_are_unsolved_and_bias_no_other():
+    pixels = hp.ang2pix(8, THETA, PHI)
+    psi = np.where(pixels % 7 == 0, 0.3 + np.pi / 2 * (pixels % 2) * (np.arange(len(PSI)) % 2), PSI)
+    chunk = ANGLES | {"psi": psi, "signal": seen(SKY, THETA, PHI, psi, 0.8), "pol_efficiency": 0.8}
+    sky = solve(chunk, stokes="IQU", tolerance=1e-8).sky
+    good = np.arange(768) % 7 > 0
+    assert np.all(sky.values[:, ~good] == hp.UNSEEN)
+    assert sky.rcond[~good].max() < 1e-6
+    assert sky.values[:, good] == pytest.approx(without_mean(SKY[:, good]), abs=1e-3)
+
+
+def test_map_in_another_frame_has_its_angles_rotated():
+    rotator = hp.Rotator(coord="EG")
+    theta, phi = rotator(THETA, PHI)
+    chunk = ANGLES | {"signal": seen(SKY, theta, phi, PSI + rotator.angle_ref(THETA, PHI))}
+    result = sl.make_map(stream_of(chunk).in_frame("galactic"), sl.MapSettings(nside=8, stokes="IQU", tolerance=1e-10))
+    assert result.sky.frame == "galactic"
+    assert result.sky.values == pytest.approx(without_mean(SKY), abs=1e-3)
+
+
+def test_kelvin_and_microkelvin_give_the_same_map():
+    stream, settings = stream_of(ANGLES | {"signal": NOISE}), sl.MapSettings(nside=8, tolerance=1e-10)
+    micro, kelvin = sl.make_map(stream, settings), sl.make_map(stream.in_unit("K"), settings)
+    assert kelvin.sky.values * 1e6 == pytest.approx(micro.sky.values, abs=1e-8)
+    assert kelvin.sky.covariance * 1e12 == pytest.approx(micro.sky.covariance)
+
+
+def test_chunks_of_any_length_and_dead_ones(caplog):
+    signal, edges = seen(SKY, THETA, PHI), [0, 1, 3, 50, 50, 5000, 60_000]
+    chunks = [{"theta": THETA[a:b], "phi": PHI[a:b], "signal": signal[a:b] + 1e4 * a} for a, b in pairwise(edges)]
+    dead = ANGLES | {
+        "signal": np.nan * signal,
+        "flags": np.ones(60_000),
+        "detector": "dead",
+        "noise": sl.NoiseModel(net=0),
+    }
+    result = solve(*chunks, dead)
+    assert result.sky.values == pytest.approx(without_mean(SKY[0]), abs=1e-5)
+    assert result.samples == 60_000
+    assert "dead detector dead" in caplog.text
+
+
+def test_zero_signal_gives_a_zero_map():
+    result = solve(ANGLES | {"signal": 0 * NOISE})
+    assert result.converged
+    assert not result.sky.values.any()
+
+
+def test_linf_rule_converges_to_the_same_map():
+    l2, linf = (solve(ANGLES | {"signal": NOISE}, norm=norm, tolerance=1e-8) for norm in ("l2", "linf"))
+    assert linf.residuals[-1] <= 1e-8
+    assert linf.residuals[1] != l2.residuals[1]
+    assert linf.sky.values == pytest.approx(l2.sky.values, abs=1e-6)
+
+
+def test_templates_are_solved_with_the_map():
+    series, phase = np.cumsum(RNG.standard_normal(60_000)), 2 * np.pi * np.arange(60_000) / 97.3
+    azimuth, ground = 0.013 * np.arange(60_000), np.array([3.0, -1, 0, -2])
+    pickup = 0.7 * series + 20 * np.sin(2 * phase) + ground[(azimuth / (np.pi / 2)).astype(int) % 4]
+    chunk = ANGLES | {"signal": seen(SKY, THETA, PHI) + pickup, "templates": {"drift": series}, "phase": phase}
+    chunk |= {"azimuth": azimuth, "flags": mixed_flags(RNG, 60_000)}
+    result = solve(chunk, templates=["drift"], spin_harmonics=2, azimuth_bins=4)
+    assert result.sky.values == pytest.approx(without_mean(SKY[0]), abs=1e-4)
+    assert list(result.amplitudes.values()) == pytest.approx([0.7, 0, 0, 0, 20, *ground], abs=1e-4)
+    assert not result.degenerate
+
+
+def test_a_template_that_the_sky_can_mimic_is_reported_and_left_in_the_map(caplog):
+    templates = {"sky": seen(SKY[1], THETA, PHI), "fine": RNG.standard_normal(60_000)}
+    chunk = ANGLES | {"signal": seen(SKY, THETA, PHI) + 2 * templates["fine"], "templates": templates}
+    result = solve(chunk, templates=["sky", "fine"])
+    assert result.degenerate == [("detector", "sky")]
+    assert "degenerate" in caplog.text
+    assert result.amplitudes["detector", "fine"] == pytest.approx(2, abs=1e-4)
+    assert result.sky.values == pytest.approx(without_mean(SKY[0]), abs=0.1)
+
+
+@pytest.mark.parametrize("pair", [("half1", "half2"), ("odd", "even")])
+def test_splits_share_out_every_sample(pair):
+    period = np.arange(60_000) // 5000
+    stream = stream_of(ANGLES | {"signal": NOISE, "period": period})
+    first, second = (sl.make_map(select_split(stream, name), sl.MapSettings(nside=8)).sky.hits for name in pair)
+    chosen = period < 6 if "half1" in pair else period % 2 == 1
+    for hits, samples in ((first, chosen), (second, ~chosen)):
+        assert np.array_equal(hits, np.bincount(hp.ang2pix(8, THETA, PHI)[samples], minlength=768))
+
+
+def wobbling(**changes):
+    spinner = {"step_arcmin": 180, "precession_periods": 30, "wobble_arcmin": 10, "spin_drift": 0.002}
+    base = {"periods": 120, "period_s": 1800, "sample_rate_hz": 3.251, "spinner": spinner, "content": "noise"}
+    stream = sl.simulate(base | changes)
+    return stream.with_chunks(lambda chunk: replace(chunk, signal=chunk.signal[:]))
+
+
+def test_preconditioners_reach_one_map_in_fewer_passes():
+    stream = wobbling(detectors=[{"knee_hz": 0.1, "alpha": -2}])
+    results = {
+        name: sl.make_map(stream, sl.MapSettings(nside=16, preconditioner=name))
+        for name in ("diagonal", "two-level", "folded")
+    }
+    reference = results["diagonal"]
+    assert results["folded"].iterations <= 8
+    assert results["two-level"].iterations <= reference.iterations / 2
+    for result in results.values():
+        assert result.sky.values == pytest.approx(reference.sky.values, abs=2e-4 * reference.sky.values.std())
+
+
+@pytest.mark.parametrize("name", ["two-level", "folded"])
+def test_preconditioners_cope_with_flags_and_polarisation(name):
+    stream = wobbling(detectors=[{"name": str(angle), "pol_angle_deg": angle} for angle in (0, 60, 120)], periods=40)
+    stream = stream.with_chunks(lambda chunk: replace(chunk, flags=mixed_flags(RNG, len(chunk))))
+    plain, fast = (
+        sl.make_map(stream, sl.MapSettings(nside=8, stokes="IQU", preconditioner=choice, tolerance=1e-8))
+        for choice in ("diagonal", name)
+    )
+    assert fast.iterations < plain.iterations
+    assert fast.sky.values == pytest.approx(plain.sky.values, abs=1e-2)
+
+
+def test_single_precision_steps_still_meet_a_double_precision_tolerance(monkeypatch):
+    chunk = ANGLES | {"signal": NOISE + seen(SKY, THETA, PHI)}
+    exact = solve(chunk, tolerance=1e-12)
+    monkeypatch.setattr(equations, "LARGE_SAMPLES", 1)
+    assert solve(chunk, tolerance=1e-12).sky.values == pytest.approx(exact.sky.values, abs=1e-8)
+
+
+def test_streamed_pointing_gives_the_same_map(monkeypatch):
+    stream, settings = wobbling(), sl.MapSettings(nside=16)
+    stream = stream.with_chunks(lambda chunk: replace(chunk, flags=mixed_flags(RNG, len(chunk))))
+    held = sl.make_map(stream, settings)
+    monkeypatch.setattr("skyloom.mapmaking.setup.pointing_budget_bytes", lambda *_: 1e6)
+    streamed = sl.make_map(stream, settings)
+    assert held.details["streamed_samples"] == 0 < streamed.details["streamed_samples"] < stream.samples
+    assert np.array_equal(streamed.sky.values, held.sky.values)
+
+
+def test_a_small_patch_at_high_resolution_holds_only_its_pixels():
+    chunk = {"theta": 1 + 0.002 * THETA, "phi": 0.001 * PHI, "signal": NOISE}
+    result = solve(chunk, nside=8192, tolerance=1e-4, memory_gb=0.5)
+    assert np.array_equal(np.sort(result.sky.pixels), np.unique(hp.ang2pix(8192, chunk["theta"], chunk["phi"])))

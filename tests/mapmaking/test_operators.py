@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+import skyloom as sl
+from hypothesis import given
+from hypothesis import strategies as st
+from skyloom.mapmaking.blocks import BlockSolver, reciprocal_condition
+from skyloom.mapmaking.filter import noise_filter
+from skyloom.mapmaking.solver import MapMaker
+from skyloom.maps.pixels import nested_to_ring
+from skyloom.parallel import Team
+from support import pointing_matrix, scan, stream_of
+
+laws = st.builds(sl.NoiseModel, net=st.floats(1e-6, 1e3), knee_hz=st.floats(0, 20), alpha=st.floats(-4, -0.1))
+
+
+@given(laws, st.integers(1, 300))
+def test_filter_is_positive_blind_to_a_constant_and_no_longer_than_asked(law, half):
+    made = noise_filter(law, 10.0, half, 4096)
+    taps = np.fft.irfft(made.response)
+    assert made.response.min() >= -1e-15
+    assert abs(taps.sum()) < 1e-13
+    assert np.abs(taps[half + 1 : -half]).max() < 1e-13
+
+
+def test_long_filter_is_the_inverse_spectrum_and_halves_at_the_knee():
+    made = noise_filter(sl.NoiseModel(net=3, knee_hz=0.2, alpha=-1.5), 10.0, 8192, 1 << 16)
+    assert made.at(np.array([0.02, 0.08, 0.005])) == pytest.approx([1 / 2, 8 / 9, 1 / 9], rel=1e-3)
+
+
+def test_a_ragged_table_still_gives_a_positive_filter():
+    table = tuple((f, 1e6 if 1 < f < 2 else 1.0) for f in np.linspace(0.1, 5, 50))
+    assert noise_filter(sl.NoiseModel(net=1, table=table), 10.0, 16, 4096).response.min() > -1e-6
+
+
+def mirrored_convolution(taps, count):
+    matrix = np.zeros((count, count))
+    for lag in range(1 - len(taps), len(taps)):
+        source = (np.arange(count) + lag) % (2 * count)
+        np.add.at(matrix, (np.arange(count), np.minimum(source, 2 * count - 1 - source)), taps[abs(lag)])
+    return matrix
+
+
+@given(laws, st.integers(1, 300), st.integers(2, 700), st.sampled_from(["I", "IQU"]))
+def test_sigma_and_right_hand_side_equal_the_dense_products(law, count, length, stokes):
+    rng = np.random.default_rng(count)
+    theta, phi, psi = scan(count, turn=13.1)
+    signal = rng.standard_normal(count)
+    stream = stream_of({"signal": signal, "theta": theta, "phi": phi, "psi": psi, "noise": law})
+    maker = MapMaker.for_stream(stream, sl.MapSettings(nside=2, stokes=stokes, filter_length=length), Team())
+    (noise,) = maker.equations.filters.values()
+    inverse = mirrored_convolution(noise.taps, count) / (10 * law.net**2)
+    ring = nested_to_ring(2, maker.unknowns.pixels)
+    columns = (ring[:, None] + 48 * np.arange(len(stokes))).ravel()
+    p = pointing_matrix(2, theta, phi, psi if stokes == "IQU" else None)[:, columns]
+    x, sky = rng.standard_normal(maker.unknowns.size), maker.unknowns.sky
+    scale = (1e-12 if stokes == "I" else 1e-5) / law.net**2  # Q and U responses are single precision
+    assert maker.apply(x)[sky] == pytest.approx(p.T @ inverse @ p @ x[sky], abs=scale)
+    assert maker.right_hand_side(stream.chunks)[sky] == pytest.approx(p.T @ inverse @ signal, abs=scale)
+
+
+def test_tiles_and_their_overlaps_add_up_to_one_convolution():
+    count = 400_000
+    theta, phi, _ = scan(count)
+    signal = np.random.default_rng(1).standard_normal(count)
+    stream = stream_of({"signal": signal, "theta": theta, "phi": phi})
+    maker = MapMaker.for_stream(stream, sl.MapSettings(nside=1, filter_length=512), Team())
+    taps = maker.equations.filters[maker.pointing.tiles[0]].taps
+    filtered = np.convolve(np.pad(signal, 256, "symmetric"), np.r_[taps[:0:-1], taps], "valid") / 10
+    assert len(maker.pointing.tiles) > 3
+    assert maker.right_hand_side(stream.chunks)[:12] == pytest.approx(pointing_matrix(1, theta, phi).T @ filtered)
+
+
+@given(st.integers(3, 30), st.integers(0, 100))
+def test_block_algebra_matches_lapack(count, seed):
+    psi = np.random.default_rng(seed).uniform(0, np.pi, count)
+    rows = np.array([np.ones(count), np.cos(2 * psi), np.sin(2 * psi)])
+    matrix, upper = rows @ rows.T, np.triu_indices(3)
+    solver, solved = BlockSolver(matrix[upper][None]), np.zeros(3)
+    solver.solve(np.array([1.0, 2, 3]), solved)
+    assert solved == pytest.approx(np.linalg.solve(matrix, [1, 2, 3]), rel=1e-6)
+    assert solver.inverse(np.array([0]))[:, 0] == pytest.approx(np.linalg.inv(matrix)[upper], rel=1e-6)
+    assert reciprocal_condition(matrix[upper][None])[0] == pytest.approx(1 / np.linalg.cond(matrix), abs=1e-7)

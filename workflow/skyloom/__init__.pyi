@@ -1,0 +1,20 @@
+from .circles.averaging import average as average
+from .errors import Refusal as Refusal
+from .mapmaking.settings import MapSettings as MapSettings
+from .mapmaking.solver import MapResult as MapResult
+from .mapmaking.solver import make_map as make_map
+from .maps.reader import read_map as read_map
+from .maps.skymap import SkyMap as SkyMap
+from .maps.writer import write_map as write_map
+from .noise.estimation import estimate_noise as estimate_noise
+from .noise.model import NoiseModel as NoiseModel
+from .noise.result import NoiseEstimate as NoiseEstimate
+from .simulation.api import simulate as simulate
+from .spectra.estimator import Spectrum as Spectrum
+from .spectra.estimator import power_spectrum as power_spectrum
+from .streams.model import Chunk as Chunk
+from .streams.model import Stream as Stream
+from .streams.reader import read_stream as read_stream
+from .streams.writer import write_stream as write_stream
+
+__version__: str
