@@ -52,7 +52,8 @@ def test_balloon_sweeps_at_its_elevations_and_speed():
     assert np.degrees(elevation) == pytest.approx(40 + 5 * (time_s // 20_000))
     assert np.exp(1j * azimuth) == pytest.approx(np.exp(1j * stream.chunks[0].azimuth[:]))
     assert np.degrees(np.abs(np.diff(np.unwrap(azimuth)))) == pytest.approx(1, abs=0.01)
-    assert np.degrees(hp.rotator.angdist((theta, phi), np.radians([135, 85])).min()) < 0.5
+    day = angles(100_000, scan="balloon", sample_rate_hz=1, balloon={"elevations_deg": [45], "sweep_deg": 0.1})
+    assert np.degrees(hp.rotator.angdist(day[:2], np.radians([135, 85])).min()) < 0.1
 
 
 def test_signal_is_the_sky_and_the_sum_is_signal_plus_noise():

@@ -1,5 +1,6 @@
 """The ``skyloom`` command."""
 
+import gc
 import os
 import sys
 
@@ -7,10 +8,15 @@ import sys
 def main() -> None:
     # skyloom runs its own threads; those of BLAS would spin against them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Start-up is a third of a map's time; spare it most of the collector's sweeps over fresh modules.
+    gc.set_threshold(200_000, 5, 5)
     from skyloom.commands.app import app
     from skyloom.commands.launch import guarded
 
-    sys.exit(guarded(app))
+    try:
+        sys.exit(guarded(app))
+    finally:
+        gc.freeze()
 
 
 if __name__ == "__main__":

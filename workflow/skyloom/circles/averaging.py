@@ -11,10 +11,12 @@ from skyloom.arrays import Array
 from skyloom.circles.drift import without_drift
 from skyloom.circles.periods import find_periods
 from skyloom.circles.phase import phase_bins
+from skyloom.compiled import kernel
 from skyloom.errors import Refusal
-from skyloom.frames import Angles, to_angles, to_vectors
+from skyloom.frames import Angles, to_angles
 from skyloom.parallel import Team
 from skyloom.streams.model import Chunk, Circles, Computed, Stream
+from skyloom.trigonometry import cos_sin
 
 _LEAST_ALIGNMENT = 0.99  # the share of the polarised signal that a bin must keep
 
@@ -113,23 +115,34 @@ class Averager:
     def _geometry(self, index: int, chunk: Chunk, circle: int) -> Array:
         """Rows theta, phi, psi and count."""
         span, where, counts = self._binned(index, chunk, circle)
-        angles, total = chunk.angles(*span, self._has_psi(chunk)), counts[:-1].sum()
+        theta, phi, psi = chunk.angles(*span, self._has_psi(chunk))
+        sums, total = (
+            _sum_directions(where, len(counts), theta, phi, theta[:0] if psi is None else psi)[:, :-1],
+            counts[:-1].sum(),
+        )
+        self._scatter[index, circle] = 2 * (total - np.linalg.norm(sums[:3], axis=0).sum()), total
+        if psi is not None and (kept := np.hypot(*sums[3:]).sum() / total) < _LEAST_ALIGNMENT:
+            raise Refusal(
+                f"{chunk}: 'psi' changes from turn to turn, as under a rotating half-wave plate, and averaging "
+                f"would cancel {1 - kept:.0%} of Q and U; map without averaging, or average with --stokes I"
+            )
+        return np.array([*to_angles(sums[:3])[:2], np.arctan2(sums[4], sums[3]) / 2, counts[:-1]])
 
-        def sums(values: Array) -> Array:
-            return np.bincount(where, values, len(counts))[:-1]
 
-        sight = np.array([sums(part) for part in to_vectors(angles._replace(psi=None))[0]])
-        self._scatter[index, circle] = 2 * (total - np.linalg.norm(sight, axis=0).sum()), total
-        psi = np.zeros(len(counts) - 1)
-        if angles.psi is not None:
-            response = sums(np.cos(2 * angles.psi)) + 1j * sums(np.sin(2 * angles.psi))
-            if (kept := np.abs(response).sum() / total) < _LEAST_ALIGNMENT:
-                raise Refusal(
-                    f"{chunk}: 'psi' changes from turn to turn, as under a rotating half-wave plate, and averaging "
-                    f"would cancel {1 - kept:.0%} of Q and U; map without averaging, or average with --stokes I"
-                )
-            psi = np.angle(response) / 2
-        return np.array([*to_angles(sight)[:2], psi, counts[:-1]])
+@kernel
+def _sum_directions(bins: Array, count: int, theta: Array, phi: Array, psi: Array) -> Array:
+    """In each bin, the sums of the line of sight's x, y and z, and of cos 2psi and sin 2psi."""
+    parts, sums = np.zeros((5, len(bins))), np.zeros((5, count))
+    x, y, z, q, u = parts[0], parts[1], parts[2], parts[3], parts[4]
+    for i in range(len(bins)):
+        (cos_theta, sin_theta), (cos_phi, sin_phi) = cos_sin(theta[i]), cos_sin(phi[i])
+        x[i], y[i], z[i] = sin_theta * cos_phi, sin_theta * sin_phi, cos_theta
+    for i in range(len(psi)):
+        q[i], u[i] = cos_sin(2 * psi[i])
+    for row in range(5 if len(psi) else 3):
+        for i in range(len(bins)):
+            sums[row, bins[i]] += parts[row, i]
+    return sums
 
 
 def joined_circles(stream: Stream) -> Stream:

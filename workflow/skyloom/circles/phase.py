@@ -3,12 +3,17 @@
 import numpy as np
 
 from skyloom.arrays import Array
+from skyloom.compiled import exact_kernel
 
 
+@exact_kernel
 def phase_bins(phase_rad: Array, bins: int) -> Array:
     """The nearest of ``bins`` equal steps, the first at phase zero."""
-    turns = phase_rad * (0.5 / np.pi) + 0.5 / bins
-    return np.minimum((turns - np.floor(turns)) * bins, bins - 1).astype(np.int32)
+    found = np.empty(phase_rad.size, np.int32)
+    for i in range(phase_rad.size):
+        turns = phase_rad[i] * (0.5 / np.pi) + 0.5 / bins
+        found[i] = min((turns - np.floor(turns)) * bins, bins - 1.0)
+    return found
 
 
 def samples_per_turn(phase_rad: Array, bad: Array | None = None) -> float | None:

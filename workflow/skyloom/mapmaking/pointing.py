@@ -6,12 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from skyloom.arrays import Array
+from skyloom.compiled import exact_kernel
 from skyloom.mapmaking import kernels
 from skyloom.mapmaking.templates import TemplateColumns, Templates
 from skyloom.mapmaking.tiling import Tile
 from skyloom.mapmaking.unknowns import Unknowns
 from skyloom.maps.pixels import nested_pixels
 from skyloom.parallel import Team, split_evenly
+from skyloom.trigonometry import cos_sin
 
 _SUBMAP_SHIFT = 8
 _INTENSITY_ONLY = np.zeros((0, 2), np.float32)
@@ -110,7 +112,7 @@ class Pointing:
             pixels[bad] = -1
         response = _INTENSITY_ONLY
         if angles.psi is not None:
-            response = polarisation_response(angles.psi, chunk.pol_efficiency)
+            response = polarisation_response(np.ascontiguousarray(angles.psi), float(chunk.pol_efficiency))
             if bad is not None:
                 response[bad] = 0
             response = tile.mirrored(response)
@@ -118,7 +120,7 @@ class Pointing:
 
     @staticmethod
     def _gap_keys(tile: Tile, pixels: Array) -> tuple[Array, Array]:
-        places = np.flatnonzero(pixels < 0)
+        places = np.flatnonzero(pixels < 0) if tile.chunk.flags is not None else np.zeros(0, int)
         if not places.size:
             return places, places
         return places, (tile.chunk_index << 36) + tile.mirrored(np.arange(*tile.span))[places]
@@ -134,10 +136,14 @@ class Pointing:
         return pointing._replace(places=index.view(np.uint32))
 
 
+@exact_kernel
 def polarisation_response(psi: Array, efficiency: float) -> Array:
-    """efficiency * (cos 2psi, sin 2psi) in single precision, good to 2e-7 however large psi is."""
-    twice = (2 * (psi - np.pi * np.rint(psi / np.pi))).astype(np.float32)
-    return np.stack([np.cos(twice), np.sin(twice)], axis=1) * np.float32(efficiency)
+    """efficiency * (cos 2psi, sin 2psi), in single precision."""
+    response = np.empty(2 * psi.size, np.float32)
+    for i in range(psi.size):
+        cosine, sine = cos_sin(2 * psi[i])
+        response[2 * i], response[2 * i + 1] = efficiency * cosine, efficiency * sine
+    return response.reshape(-1, 2)
 
 
 def bytes_per_sample(stokes: int, templates: Templates) -> int:

@@ -7,9 +7,10 @@ import numpy as np
 from ducc0.healpix import Healpix_Base
 
 from skyloom.arrays import Array
-from skyloom.compiled import exact_kernel, inlined, sine_near_zero
+from skyloom.compiled import exact_kernel, inlined
 from skyloom.errors import Refusal
 from skyloom.frames import Angles
+from skyloom.trigonometry import sine_near_zero
 
 MAX_NSIDE = 8192  # the largest whose pixel numbers fit 32 bits
 

@@ -13,6 +13,7 @@ from skyloom.frames import Angles
 from skyloom.sections import Section
 from skyloom.simulation.settings import Balloon, Detector, Spinner
 from skyloom.streams.model import Computed
+from skyloom.trigonometry import arctan2, cos_sin
 
 _SIDEREAL_DAY_S = 86164.0905
 _START_LONGITUDE_RAD = 2.1e-4  # off zero, so that no sample falls exactly on a pixel's edge
@@ -134,27 +135,25 @@ def _look(
     polarised: bool,
 ) -> Array:
     angles = np.empty((3, len(phase)))
-    cos_lat = sin_lat = cos_open = sin_open = 0.0
+    theta, phi, psi = angles[0], angles[1], angles[2]
+    look, wire = (sight[0], sight[1], sight[2]), (polariser[0], polariser[1], polariser[2])
     for i in range(len(phase)):
-        if i == 0 or latitude[i] != latitude[i - 1]:
-            cos_lat, sin_lat = np.cos(latitude[i]), np.sin(latitude[i])
-        if i == 0 or opening[i] != opening[i - 1]:
-            cos_open, sin_open = np.cos(opening[i]), np.sin(opening[i])
-        turn = cos_open, sin_open, np.cos(phase[i]), np.sin(phase[i]), cos_lat, sin_lat
-        x, y, z = _to_sky(sight, turn)
-        angles[0, i] = np.arccos(max(-1.0, min(1.0, z)))
-        turns = (longitude[i] + np.arctan2(y, x)) / (2 * np.pi)
-        angles[1, i] = 2 * np.pi * (turns - np.floor(turns))
-        if polarised:
-            px, py, pz = _to_sky(polariser, turn)
-            angles[2, i] = np.arctan2(x * py - y * px, -pz)
+        x, y, z = _to_sky(look, cos_sin(opening[i]), cos_sin(phase[i]), cos_sin(latitude[i]))
+        theta[i] = arctan2(np.sqrt(x * x + y * y), z)
+        turns = (longitude[i] + arctan2(y, x)) * (0.5 / np.pi)
+        phi[i] = 2 * np.pi * (turns - np.floor(turns))
+    for i in range(len(phase) if polarised else 0):
+        tilt, turn, height = cos_sin(opening[i]), cos_sin(phase[i]), cos_sin(latitude[i])
+        x, y, _ = _to_sky(look, tilt, turn, height)
+        px, py, pz = _to_sky(wire, tilt, turn, height)
+        psi[i] = arctan2(x * py - y * px, -pz)
     return angles
 
 
 @inlined
-def _to_sky(vector: Array, turn: tuple[float, ...]) -> tuple[float, float, float]:
+def _to_sky(vector: Any, opening: Any, phase: Any, latitude: Any) -> tuple[float, float, float]:
     """From the focal plane to sky axes in which the scan's axis has longitude zero."""
-    cos_open, sin_open, cos_phase, sin_phase, cos_lat, sin_lat = turn
+    (cos_open, sin_open), (cos_phase, sin_phase), (cos_lat, sin_lat) = opening, phase, latitude
     radial = vector[0] * cos_open + vector[2] * sin_open
     axial = vector[2] * cos_open - vector[0] * sin_open
     north, west = radial * cos_phase - vector[1] * sin_phase, radial * sin_phase + vector[1] * cos_phase

@@ -8,7 +8,6 @@ from ducc0.misc.experimental import coupling_matrix_rect
 
 from skyloom.arrays import Array
 from skyloom.errors import Refusal
-from skyloom.maps.pixels import nside_of
 from skyloom.spectra.harmonics import analyse, cross_spectra
 
 _MOST_PIECES = 800
@@ -30,8 +29,10 @@ def band_means(edges: Array, lmax: int) -> Array:
 def decouple(weights: Array, smoothing: Array, edges: Array, threads: int) -> Decoupling:
     """``smoothing`` is the beam and pixel factor on each spectrum, up to the last multipole solved for."""
     count, reach = len(smoothing), smoothing.shape[1] - 1
-    lmax = 3 * nside_of(weights) - 1
-    alm = analyse(weights[None], lmax, threads=threads)
+    # A plain sum over pixels sees the mask as a comb of points. With that comb's spectrum taken as far
+    # as it can couple two multipoles, aliasing is corrected along with the mask.
+    lmax = 2 * reach
+    alm = analyse(weights[None], lmax, 0, threads)
     kinds = (0, 1, 4) if count > 1 else (0,)
     kernels = np.empty((4 if count > 1 else 1, reach + 1, reach + 1))
     coupling_matrix_rect(np.repeat(cross_spectra(alm, alm, lmax), len(kinds), axis=0), kinds, kernels, threads)

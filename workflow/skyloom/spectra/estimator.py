@@ -75,7 +75,7 @@ class Estimator:
         """a_lm of the weighted map, less its mean intensity."""
         maps = np.where(self.weights > 0, values[: 3 if len(self.names) > 1 else 1], 0)
         maps[0] -= maps[0] @ self.weights / self.weights.sum()
-        return analyse(maps * self.weights, self.reach, threads=self.threads)
+        return analyse(maps * self.weights, self.reach, 3 if self.pseudo else 0, self.threads)
 
     def __call__(self, values: Array, other: Array | None = None) -> Array:
         alm = self.transform(values)

@@ -27,7 +27,7 @@ class AmplitudeSolver:
             return
         norms, filtered, varying, unexplained = _overlaps(equations, blocks)
         scale = np.divide(1, norms, out=np.zeros(count), where=norms > 0)
-        # Orthonormal columns, in units of each template's norm. Azimuth bins add up to an offset, so their sum is fixed.
+        # In units of each template's norm. Azimuth bins add up to an offset, so their sum is held at zero.
         allowed = basis = null_space(
             np.vstack([np.eye(count)[norms == 0], templates.azimuth_sums * scale * norms.max()])
         )

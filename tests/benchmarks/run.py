@@ -1,0 +1,224 @@
+"""skyloom's benchmarks. Run nothing else meanwhile.
+
+    envs/run python tests/benchmarks/run.py [SECTION...] [--repeats 3] [--work FOLDER] [--peer-python PYTHON]
+
+Prints one Markdown table a section. `mission` needs 6 GB of disk and runs only when named.
+"""
+
+import argparse
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import skyloom as sl
+from survey import NSIDE, input_sky, write_survey
+
+HERE = Path(__file__).resolve().parent
+# Each peer's version, and the settings from which its quickest is taken.
+PEERS = {
+    "pysanepic": ("0.5.2", ["float32/0", "float64/0", "float32/1"]),
+    "furax": ("0.17.0", ["2048"]),
+    "toast": ("3.0.6", ["1"]),
+}
+SKYLOOM = [sys.executable, "-m", "skyloom"]
+
+
+def process(*words):
+    """Seconds, peak MB and output of a whole process. GNU time is small; a fork of this process would not be."""
+    environment = os.environ | {"OMP_NUM_THREADS": "2"}
+    done = subprocess.run(
+        ["/usr/bin/time", "-f", "%e %M", *map(str, words)], capture_output=True, text=True, env=environment
+    )
+    if done.returncode:
+        sys.exit(done.stdout + done.stderr)
+    seconds, peak_kb = done.stderr.split()[-2:]
+    return float(seconds), float(peak_kb) / 1024, done.stdout
+
+
+def alternated(commands, repeats):
+    """Median seconds and MB of each command, run in turn."""
+    runs = [[process(*words)[:2] for words in commands.values()] for _ in range(repeats)]
+    return dict(zip(commands, np.median(runs, axis=0), strict=True))
+
+
+def mapping(stream, *options, output="map.fits", nside=NSIDE):
+    return [*SKYLOOM, "map", stream, "--nside", nside, *options, "--output", output]
+
+
+def record(output):
+    return json.loads(Path(output).with_suffix(".json").read_text())
+
+
+def row(*cells):
+    print(
+        "| " + " | ".join(f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |", flush=True
+    )
+
+
+def heading(*names):
+    print()
+    row(*names)
+    row(*["---"] * len(names))
+
+
+def peer_python(name, base):
+    python = Path(f"env-{name}/bin/python").absolute()
+    if not python.exists():
+        uv = shutil.which("uv") or HERE.parents[1] / "envs/.uv/bin/uv"
+        subprocess.run([uv, "venv", "-q", "--python", base, f"env-{name}"], check=True)
+        packages = [f"{name}=={PEERS[name][0]}", "h5py", "healpy"]
+        subprocess.run([uv, "pip", "install", "-q", "--compile-bytecode", "--python", python, *packages], check=True)
+    return python
+
+
+def peers(options):
+    heading("Stokes", "code", "settings", "seconds", "peak MB", "residual rms, uK")
+    for stokes in ("I", "IQU"):
+        sky = input_sky(stokes)
+        path = write_survey("tod.h5", sky)
+        commands, settings = {"skyloom": mapping(path, "--stokes", stokes, "--threads", 2)}, {"skyloom": "defaults"}
+        process(*commands["skyloom"])
+        for name, (_, variants) in PEERS.items():
+            script = [
+                peer_python(name, options.peer_python),
+                HERE / f"peers/with_{name}.py",
+                path,
+                stokes,
+                f"{name}.npy",
+            ]
+            if len(variants) > 1:
+                process(*script, variants[0])  # fills its caches
+                variants = sorted(variants, key=lambda variant: process(*script, variant)[0])
+            commands[name], settings[name] = [*script, variants[0]], variants[0]
+        medians = alternated(commands, options.repeats)
+        ours = sl.read_map("map.fits")
+        maps = {"skyloom": ours.values} | {name: np.load(f"{name}.npy") for name in PEERS}
+        common = np.all([np.abs(values) < 1e6 for values in maps.values()], axis=(0, 1)) & (ours.rcond > 0.1)
+        for name, values in maps.items():
+            noise = (values - sky.values)[:, common].std(axis=1)
+            row(stokes, name, settings[name], *medians[name], ", ".join(f"{rms:.3f}" for rms in noise))
+
+
+def iteration(options):
+    from skyloom.mapmaking.fft import convolver
+    from skyloom.mapmaking.solver import MapMaker
+    from skyloom.parallel import Team
+
+    stream = sl.read_stream(write_survey("tod.h5", input_sky("I")))
+    settings = sl.MapSettings(nside=NSIDE, preconditioner="diagonal")
+    makers = [MapMaker.for_stream(stream, settings, Team(threads=threads)) for threads in (1, 2)]
+    b, times = makers[0].right_hand_side(stream.chunks), []
+    for _ in range(options.repeats + 1):
+        times.append([])
+        for maker in makers:
+            began = time.perf_counter()
+            passes = maker.iterate(b).iterations + 1  # the last one checks the residual
+            times[-1].append((time.perf_counter() - began) / passes)
+        plans = [
+            convolver(count, tile.fft_length, np.float32, count > 1)
+            for tile in maker.pointing.tiles
+            for _, count in tile.batches()
+        ]
+        for plan in set(plans):
+            plan.rows[:] = 0
+        began = time.perf_counter()
+        for plan in plans:
+            plan.forward.execute()
+            plan.backward.execute()
+        times[-1].append(time.perf_counter() - began)
+    one, two, bare = 1e3 * np.median(times[1:], axis=0)
+    heading("bare FFTs, ms", "one core, ms", "ratio", "two cores, ms", "speed-up")
+    row(bare, one, one / bare, two, one / two)
+
+
+def preconditioners(options):
+    heading("case", "diagonal: iterations", "seconds", "auto picks", "iterations", "seconds", "rms difference / rms")
+    sky, wobble = input_sky("I"), {"wobble_arcmin": 1.5, "spin_drift": 1e-3}
+    for name, case in {
+        "knee 0.01 Hz": {"knee_hz": 0.01},
+        "knee 0.1 Hz": {},
+        "knee 1 Hz": {"knee_hz": 1},
+        "alpha -2": {"alpha": -2},
+        "60 turns a period, wobble and drift": {"circles": 340, "turns": 60, "spinner": wobble},
+    }.items():
+        path = write_survey("tod.h5", sky, **case)
+        commands = {
+            choice: mapping(path, "--preconditioner", choice, output=f"{choice}.fits")
+            for choice in ("diagonal", "auto")
+        }
+        medians = alternated(commands, options.repeats)
+        plain, chosen = (sl.read_map(f"{choice}.fits").columns["values"] for choice in commands)
+        cells = [(record(f"{choice}.fits")["iterations"], medians[choice][0]) for choice in commands]
+        row(name, *cells[0], record("auto.fits")["preconditioner"], *cells[1], (plain - chosen).std() / plain.std())
+
+
+def growth(options):
+    heading("samples", "chunks", "seconds", "peak MB")
+    sky = input_sky("I")
+    for circles, chunks in ((5100, 1), (51_000, 1), (10_200, 1), (10_200, 170), (10_200, 1020)):
+        path = write_survey("tod.h5", sky, circles=circles, chunks=chunks)
+        row(f"{1980 * circles:,}", chunks, *alternated({"": mapping(path)}, options.repeats)[""])
+    heading("survey", "ranks", "MB sent in one pass, all ranks", "peak MB a rank")
+    write_survey("tod.h5", sky)
+    patch = [
+        "--preset",
+        "boomerang",
+        "--content",
+        "noise",
+        "--set",
+        "simulation={period_s: 11220, balloon: {sweep_deg: 20}}",
+    ]
+    process(*SKYLOOM, "simulate", *patch, "--output", "patch.h5")
+    for name, path, nside in (("full sky, nside 256", "tod.h5", NSIDE), ("patch, nside 2048", "patch.h5", 2048)):
+        for ranks in (2, 4, 8):
+            quick = ["--max-iterations", 1, "--allow-unconverged", "--preconditioner", "diagonal"]
+            process("mpiexec", "-n", ranks, *mapping(path, *quick, nside=nside))
+            row(
+                name,
+                ranks,
+                record("map.fits")["bytes_sent_per_iteration"] / 1e6,
+                record("map.fits")["peak_memory_mb"] / ranks,
+            )
+
+
+def ensemble(options):
+    settings = ["--preset", "planck-p60", "--set", "ensemble.content=noise"]
+    process(*SKYLOOM, "ensemble", *settings, "--first", 1, "--last", 2 + 2 * options.repeats, "--output", "batch.h5")
+    heading("planck-p60: seconds for one further noise realisation")
+    row(np.median(record("batch.h5")["seconds_per_realisation"][1:]))
+
+
+def mission(_):
+    heading("stage", "seconds", "peak MB", "result")
+    for words, output, keys in (
+        (["simulate", "--preset", "planck-full"], "tod.h5", ["samples"]),
+        (["average", "tod.h5"], "circles.h5", ["samples"]),
+        (["noise", "tod.h5", "--nside", NSIDE, "--iterations", 1], "noise.h5", ["detectors"]),
+        (
+            ["map", "tod.h5", "--nside", NSIDE, "--noise", "noise.h5", "--memory-gb", 8],
+            "map.fits",
+            ["iterations", "preconditioner", "streamed_samples"],
+        ),
+    ):
+        row(words[0], *process(*SKYLOOM, *words, "--output", output)[:2], {key: record(output)[key] for key in keys})
+
+
+if __name__ == "__main__":
+    sections = {run.__name__: run for run in (peers, iteration, preconditioners, growth, ensemble, mission)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", default=list(sections)[:-1], help=", ".join(sections))
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--work", type=Path, default=Path("results/benchmarks"))
+    parser.add_argument("--peer-python", default="3.12", help="furax needs Python 3.12 or later")
+    arguments = parser.parse_args()
+    arguments.work.mkdir(parents=True, exist_ok=True)
+    os.chdir(arguments.work)
+    for section in arguments.sections:
+        sections[section](arguments)
+    for scratch in Path().glob("*.h5"):
+        scratch.unlink()
