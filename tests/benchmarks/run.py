@@ -21,7 +21,7 @@ from survey import NSIDE, input_sky, write_survey
 HERE = Path(__file__).resolve().parent
 # Each peer's version, and the settings from which its quickest is taken.
 PEERS = {
-    "pysanepic": ("0.5.2", ["float32/0", "float64/0", "float32/1"]),
+    "pysanepic": ("0.5.2", ["float32/0", "float64/0"]),
     "furax": ("0.17.0", ["2048"]),
     "toast": ("3.0.6", ["1"]),
 }
@@ -109,6 +109,13 @@ def iteration(options):
     from skyloom.mapmaking.solver import MapMaker
     from skyloom.parallel import Team
 
+    def bare_transforms(tile, _):
+        for _, count in tile.batches():
+            plan = convolver(count, tile.fft_length, np.float32, count > 2, paired=True)
+            plan.buffer[:] = 0  # unnormalised transforms would soon overflow
+            plan.forward.execute()
+            plan.backward.execute()
+
     stream = sl.read_stream(write_survey("tod.h5", input_sky("I")))
     settings = sl.MapSettings(nside=NSIDE, preconditioner="diagonal")
     makers = [MapMaker.for_stream(stream, settings, Team(threads=threads)) for threads in (1, 2)]
@@ -119,21 +126,14 @@ def iteration(options):
             began = time.perf_counter()
             passes = maker.iterate(b).iterations + 1  # the last one checks the residual
             times[-1].append((time.perf_counter() - began) / passes)
-        plans = [
-            convolver(count, tile.fft_length, np.float32, count > 1)
-            for tile in maker.pointing.tiles
-            for _, count in tile.batches()
-        ]
-        for plan in set(plans):
-            plan.rows[:] = 0
-        began = time.perf_counter()
-        for plan in plans:
-            plan.forward.execute()
-            plan.backward.execute()
-        times[-1].append(time.perf_counter() - began)
-    one, two, bare = 1e3 * np.median(times[1:], axis=0)
-    heading("bare FFTs, ms", "one core, ms", "ratio", "two cores, ms", "speed-up")
-    row(bare, one, one / bare, two, one / two)
+        for maker in makers:
+            began = time.perf_counter()
+            maker.pointing.accumulate(bare_transforms, 1)
+            times[-1].append(time.perf_counter() - began)
+    one, two, bare_one, bare_two = 1e3 * np.median(times[1:], axis=0)
+    heading("", "one core, ms", "two cores, ms", "speed-up")
+    row("one iteration", one, two, one / two)
+    row("its FFTs alone", bare_one, bare_two, bare_one / bare_two)
 
 
 def preconditioners(options):

@@ -40,7 +40,7 @@ binner = ops.BinMap(
     full_pointing=True,
 )
 offsets = toast.templates.Offset(
-    times="times", noise_model="noise_model", step_time=float(VARIANT) * u.s, use_noise_prior=True, precond_width=1
+    times="times", noise_model="noise_model", step_time=float(VARIANT) * u.s, use_noise_prior=True
 )
 silent = dict.fromkeys(["write_hits", "write_map", "write_binmap", "write_cov", "write_rcond"], False)
 # Its tolerance is on the squared norm.

@@ -29,18 +29,18 @@ class BlockSolver:
         """The inverse blocks of some pixels, of shape (entries, pixels)."""
         if self._factors.shape[1] == 1:
             return self._factors[pixels].T
-        d0, d1, d2, l10, l20, l21 = self._factors[pixels].T
+        return _invert(self._factors, pixels)
+
+
+@kernel
+def _invert(factors: Array, pixels: Array) -> Array:
+    inverse = np.empty((6, len(pixels)))
+    for i, p in enumerate(pixels):
+        d0, d1, d2, l10, l20, l21 = factors[p]
         m20 = l10 * l21 - l20
-        return np.array(
-            [
-                d0 + d1 * l10**2 + d2 * m20**2,
-                -d1 * l10 - d2 * m20 * l21,
-                d2 * m20,
-                d1 + d2 * l21**2,
-                -d2 * l21,
-                d2,
-            ]
-        )
+        inverse[:3, i] = d0 + d1 * l10**2 + d2 * m20**2, -d1 * l10 - d2 * m20 * l21, d2 * m20
+        inverse[3:, i] = d1 + d2 * l21**2, -d2 * l21, d2
+    return inverse
 
 
 @kernel

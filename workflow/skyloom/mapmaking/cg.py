@@ -62,7 +62,7 @@ def conjugate_gradient(
             observe(state)
         if verify and state.iterations:
             updated = state.residuals[-1]
-            state.r = b - apply(state.x)
+            np.subtract(b, apply(state.x), out=state.r)
             state.residuals[-1] = unknowns.norm(state.r, norm) / scale
             if state.residuals[-1] > 2 * updated:
                 state.direction = None
@@ -80,10 +80,10 @@ def _step(state: Progress, apply: Operator, precondition: Operator, unknowns: Un
     if state.direction is not None and state.applied is not None:
         overlap = unknowns.dot(direction, state.applied) / unknowns.dot(state.direction, state.applied)
         _add_scaled(direction, -overlap, state.direction)
+    state.direction = state.applied = None  # frees two vectors for the pass
     applied = apply(direction)
     curvature = unknowns.dot(direction, applied)
     if not curvature > 0:
-        state.direction = None
         return False
     length = unknowns.dot(direction, state.r) / curvature
     _add_scaled(state.x, length, direction)

@@ -45,13 +45,7 @@ class NormalEquations:
         def data(tile: Tile, _: TilePointing) -> Fill:
             chunk = chunks[tile.chunk_index]
             signal = bridged_signal(chunk, tile)
-
-            def fill(rows: Array, first: int, step: int) -> None:
-                for r, row in enumerate(rows):
-                    part = signal[first + r * step :][: len(row)]
-                    row[: len(part)], row[len(part) :] = part, 0
-
-            return fill
+            return lambda rows, first, step: kernels.copy_samples(rows, signal, first, step)
 
         return self._weigh_and_project(data, np.float64, filtered)
 
@@ -60,11 +54,11 @@ class NormalEquations:
             pointing = self.pointing.of(tile)
             fill = source(tile, pointing)
             for row, count in tile.batches():
-                work = convolver(count, tile.fft_length, dtype, filtered and count > 1 and self.is_large)
-                fill(work.rows, row * tile.step, tile.step)
+                work = convolver(count, tile.fft_length, dtype, filtered and count > 2 and self.is_large, paired=True)
+                fill(work.buffer, row * tile.step, tile.step)
                 if filtered:
                     work.convolve(self.filters[tile])
-                pointing.project(out, work.rows, self.weights[tile][row:], row * tile.step, tile.step, tile.half)
+                pointing.project(out, work.buffer, self.weights[tile][row:], row * tile.step, tile.step, tile.half)
 
         return self.unknowns.sum(self.pointing.accumulate(add, self.unknowns.size))
 

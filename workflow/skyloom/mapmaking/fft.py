@@ -19,18 +19,24 @@ _per_thread = threading.local()
 
 
 class Convolver:
-    """One thread's buffer of ``rows``, and the plans that filter it in place."""
+    """One thread's ``buffer``, and the plans that filter it in place. ``kernels.row_of`` gives its rows.
 
-    def __init__(self, count: int, length: int, dtype: type, tuned: bool) -> None:
-        self.dtype = dtype
-        self.rows = pyfftw.empty_aligned((count, length), dtype)
-        modes = pyfftw.empty_aligned((count, length // 2 + 1), np.result_type(dtype, np.complex64))
+    The filter is real, so ``paired`` rows can ride as the real and imaginary parts of one complex transform,
+    which FFTW does about a third faster than two real ones.
+    """
+
+    def __init__(self, count: int, length: int, dtype: type, tuned: bool, paired: bool) -> None:
+        self.dtype, complex_type = dtype, np.result_type(dtype, np.complex64)
+        lanes = 2 if paired else 1
+        self.buffer = pyfftw.empty_aligned((count // lanes, length, lanes), dtype)
+        samples = (self.buffer.view(complex_type) if paired else self.buffer)[:, :, 0]
+        modes = pyfftw.empty_aligned((len(samples), length if paired else length // 2 + 1), complex_type)
         self._modes = modes.view(dtype)
 
         def plan(*flags: str) -> None:
             flags += ("FFTW_DESTROY_INPUT",)
-            self.forward = pyfftw.FFTW(self.rows, modes, flags=flags)
-            self.backward = pyfftw.FFTW(modes, self.rows, direction="FFTW_BACKWARD", flags=flags)
+            self.forward = pyfftw.FFTW(samples, modes, flags=flags)
+            self.backward = pyfftw.FFTW(modes, samples, direction="FFTW_BACKWARD", flags=flags)
 
         with _planning:
             if not tuned or length > _LONGEST_TUNED:
@@ -49,9 +55,9 @@ class Convolver:
         self.backward.execute()
 
 
-def convolver(count: int, length: int, dtype: type, tuned: bool) -> Convolver:
+def convolver(count: int, length: int, dtype: type, tuned: bool, paired: bool) -> Convolver:
     cache = vars(_per_thread).setdefault("convolvers", {})
-    key = count, length, dtype, tuned
+    key = count, length, dtype, tuned, paired and count % 2 == 0
     if key not in cache:
         cache[key] = Convolver(*key)
     return cache[key]

@@ -37,7 +37,8 @@ class NoiseFilter:
     @cached_property
     def multipliers(self) -> dict[type, Array]:
         """For interleaved real and imaginary parts, with the inverse FFT's norm folded in."""
-        doubled = np.repeat(self.response / self.fft_length, 2)
+        both_signs = np.concatenate([self.response, self.response[(self.fft_length - 1) // 2 : 0 : -1]])
+        doubled = np.repeat(both_signs / self.fft_length, 2)
         return {np.float64: doubled, np.float32: doubled.astype(np.float32)}
 
 

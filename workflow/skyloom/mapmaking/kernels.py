@@ -5,22 +5,43 @@
 Row r of a buffer covers the samples from ``first + r * step``.
 """
 
+import numpy as np
+
 from skyloom.arrays import Array
-from skyloom.compiled import kernel
+from skyloom.compiled import inlined, kernel
+
+_Q, _U = np.uint64(1), np.uint64(2)  # unsigned, like the index, so that no test for a negative one is compiled
+
+
+@inlined
+def row_of(buffer: Array, r: int) -> Array:
+    """A buffer has shape (groups, samples, lanes), and a row in each lane of each group."""
+    return buffer[r // buffer.shape[2], :, r % buffer.shape[2]]
+
+
+@inlined
+def row_count(buffer: Array) -> int:
+    return buffer.shape[0] * buffer.shape[2]
 
 
 @kernel
-def unroll(rows: Array, x: Array, index: Array, response: Array, first: int, step: int) -> None:
+def copy_samples(buffer: Array, samples: Array, first: int, step: int) -> None:
+    for r in range(row_count(buffer)):
+        row, part = row_of(buffer, r), samples[first + r * step :]
+        for i in range(row.size):
+            row[i] = part[i] if i < part.size else 0
+
+
+@kernel
+def unroll(buffer: Array, x: Array, index: Array, response: Array, first: int, step: int) -> None:
     """rows = P x"""
-    for r in range(rows.shape[0]):
-        row = rows[r]
-        start = first + r * step
-        where = index[start : start + row.size]
+    for r in range(row_count(buffer)):
+        row, start = row_of(buffer, r), first + r * step
+        where, weights = index[start : start + row.size], response[start:].ravel()
         if response.size:
-            weights = response[start:]
             for i in range(where.size):
                 j = where[i]
-                row[i] = x[j] + weights[i, 0] * x[j + 1] + weights[i, 1] * x[j + 2]
+                row[i] = x[j] + weights[2 * i] * x[j + _Q] + weights[2 * i + 1] * x[j + _U]
         else:
             for i in range(where.size):
                 row[i] = x[where[i]]
@@ -29,20 +50,18 @@ def unroll(rows: Array, x: Array, index: Array, response: Array, first: int, ste
 
 @kernel
 def project(
-    out: Array, rows: Array, scales: Array, index: Array, response: Array, first: int, step: int, half: int
+    out: Array, buffer: Array, scales: Array, index: Array, response: Array, first: int, step: int, half: int
 ) -> None:
     """out += P^T rows, leaving out the ``half`` samples of overlap at each end."""
-    for r in range(rows.shape[0]):
-        row, scale = rows[r, half:], scales[r]
-        start = first + r * step + half
-        where = index[start : min(start + step, index.size - half)]
+    for r in range(row_count(buffer)):
+        row, scale, start = row_of(buffer, r)[half:], scales[r], first + r * step + half
+        where, weights = index[start : min(start + step, index.size - half)], response[start:].ravel()
         if response.size:
-            weights = response[start:]
             for i in range(where.size):
                 j, value = where[i], scale * row[i]
                 out[j] += value
-                out[j + 1] += weights[i, 0] * value
-                out[j + 2] += weights[i, 1] * value
+                out[j + _Q] += weights[2 * i] * value
+                out[j + _U] += weights[2 * i + 1] * value
         else:
             for i in range(where.size):
                 out[where[i]] += scale * row[i]

@@ -38,9 +38,9 @@ class TilePointing(NamedTuple):
 
     def samples(self, x: Array) -> Array:
         """P x as one stretch."""
-        rows = np.empty((1, len(self.places)))
+        rows = np.empty((1, len(self.places), 1))
         self.unroll(rows, x, 0, 0)
-        return rows[0]
+        return rows.ravel()
 
 
 class Pointing:

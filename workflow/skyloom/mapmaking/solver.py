@@ -123,7 +123,7 @@ class MapMaker:
         self, chunks: Sequence[Chunk], checkpoint: Path | None = None, checkpoint_seconds: float = 600
     ) -> MapResult:
         """The map of the signal in ``chunks``, which must have the stream's pointing and flags."""
-        settings, samples = self.settings, self._coverage[2]
+        settings, samples = self.settings, self._samples
         if settings.method == "binned":
             sky = self._sky_map(self.binned(chunks), zero_mean=False)
             return MapResult(sky=sky, iterations=0, converged=True, residuals=[], samples=samples)
@@ -137,6 +137,8 @@ class MapMaker:
             state = self.iterate(b, start, saver)
             seconds = time.perf_counter() - began
         self.require_convergence(state)
+        x, residuals, converged = state.x, state.residuals, bool(state.converged)
+        del b, saver, start, state  # the output needs their memory
         labels = self.pointing.templates.labels
         degenerate = [label for label, lost in zip(labels, self._diagonal.amplitudes.degenerate, strict=True) if lost]
         if degenerate:
@@ -147,13 +149,13 @@ class MapMaker:
                 names,
             )
         return MapResult(
-            sky=self._sky_map(state.x, zero_mean=True),
-            iterations=state.iterations,
-            converged=bool(state.converged),
-            residuals=state.residuals,
+            sky=self._sky_map(x, zero_mean=True),
+            iterations=len(residuals) - 1,
+            converged=converged,
+            residuals=residuals,
             samples=samples,
             resumed_from_iteration=resumed_from,
-            amplitudes=dict(zip(labels, state.x[self.unknowns.templates].tolist(), strict=True)),
+            amplitudes=dict(zip(labels, x[self.unknowns.templates].tolist(), strict=True)),
             degenerate=degenerate,
             details={
                 "preconditioner": name,
@@ -172,16 +174,23 @@ class MapMaker:
         return repr((shaping, self.stream.frame, self.stream.unit, self.equations.samples))
 
     @cached_property
-    def _coverage(self) -> tuple[SkyMap, Array, int]:
-        """All of the map but its values, the places of this rank's share in it, and the samples used."""
-        equations, settings = self.equations, self.settings
-        places = np.flatnonzero((equations.hits > 0) & self.unknowns.owned_pixels)
-        rcond = reciprocal_condition(equations.white_blocks)[places]
-        if not self.team.sum(np.count_nonzero(rcond >= settings.min_rcond)):
+    def _samples(self) -> int:
+        """The good ones. Refuses, before any iteration, if they solve no pixel."""
+        solvable = reciprocal_condition(self.equations.white_blocks) >= self.settings.min_rcond
+        pixels, samples = self.team.sum([solvable.sum(), self.equations.hits @ self.unknowns.owned_pixels])
+        if not pixels:
             raise Refusal(
                 f"{self.stream}: in no pixel does 'psi' vary enough to separate Q and U; "
                 "add detectors at other angles, lower nside, or use --stokes I"
             )
+        return int(samples)
+
+    @cached_property
+    def _coverage(self) -> tuple[SkyMap, Array]:
+        """All of the map but its values, and the places of this rank's share in it."""
+        equations, settings = self.equations, self.settings
+        places = np.flatnonzero((equations.hits > 0) & self.unknowns.owned_pixels)
+        rcond = reciprocal_condition(equations.white_blocks)[places]
         sky = SkyMap(
             nside=settings.nside,
             frame=self.stream.frame,
@@ -194,14 +203,14 @@ class MapMaker:
                 "rcond": self._collect(rcond),
             },
         )
-        return sky, places, int(self.team.sum(equations.hits[places].sum()))
+        return sky, places
 
     def _collect(self, values: Array) -> Array:
         shares = self.team.gather_on_root(values) or [values[..., :0]]
         return shares[0] if len(shares) == 1 else np.concatenate(shares, axis=-1)
 
     def _sky_map(self, x: Array, zero_mean: bool) -> SkyMap:
-        sky, places, _ = self._coverage
+        sky, places = self._coverage
         values = self._collect(self.unknowns.maps(x)[places].T)
         if zero_mean and sky.solved.any():
             values[0] -= values[0, sky.solved].mean()

@@ -8,6 +8,7 @@ import numpy as np
 from skyloom.arrays import Array
 from skyloom.compiled import kernel
 from skyloom.errors import Refusal, nearest
+from skyloom.mapmaking.kernels import row_count, row_of
 from skyloom.mapmaking.tiling import Tile
 from skyloom.streams.model import Stream
 
@@ -73,19 +74,19 @@ class Templates:
 
 @kernel
 def _unroll(rows: Array, x: Array, slots: Array, values: Array, first: int, step: int) -> None:
-    for r in range(rows.shape[0]):
-        start = first + r * step
+    for r in range(row_count(rows)):
+        row, start = row_of(rows, r), first + r * step
         for k in range(slots.shape[0]):
-            for i in range(min(rows.shape[1], slots.shape[1] - start)):
-                rows[r, i] += values[k, start + i] * x[slots[k, start + i]]
+            for i in range(min(row.size, slots.shape[1] - start)):
+                row[i] += values[k, start + i] * x[slots[k, start + i]]
 
 
 @kernel
 def _project(
     out: Array, rows: Array, scales: Array, slots: Array, values: Array, first: int, step: int, half: int
 ) -> None:
-    for r in range(rows.shape[0]):
-        start = first + r * step
+    for r in range(row_count(rows)):
+        row, start = row_of(rows, r), first + r * step
         for k in range(slots.shape[0]):
             for i in range(half, min(half + step, slots.shape[1] - half - start)):
-                out[slots[k, start + i]] += scales[r] * values[k, start + i] * rows[r, i]
+                out[slots[k, start + i]] += scales[r] * values[k, start + i] * row[i]

@@ -65,14 +65,14 @@ class Tile:
         return np.array(self.chunk.circles.turns[self.start // self.step : self.stop // self.step], float)
 
     def batches(self) -> list[tuple[int, int]]:
-        """(first row, number of rows). Leftover rows go singly, so that two FFT plans serve all."""
+        """(first row, number of rows). Leftover rows go in pairs, then singly, so that three FFT plans serve all."""
         size = _batch_rows(self.fft_length)
         whole = self.rows // size * size
-        return [(row, size) for row in range(0, whole, size)] + [(row, 1) for row in range(whole, self.rows)]
+        return [(a, b - a) for a, b in (*slabs(0, whole, size), *slabs(whole, self.rows, 2))]
 
 
 def _batch_rows(fft_length: int) -> int:
-    return max(1, BATCH_SAMPLES // fft_length)
+    return 2 * max(1, BATCH_SAMPLES // (2 * fft_length))
 
 
 def make_tiles(stream: Stream, filter_lengths: Sequence[int], batches_per_tile: int, team: Team) -> list[Tile]:

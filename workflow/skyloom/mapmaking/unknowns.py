@@ -30,9 +30,9 @@ class Unknowns:
         self.owned[self.sky] = np.repeat(self.owned_pixels, stokes)
         self.owned[self.gaps] = self._gap_exchange.owned
 
-    def coarsened(self, levels: int) -> "Unknowns":
+    def coarsened(self, levels: int, stokes: int) -> "Unknowns":
         """The same patches of sky, with nside halved up to ``levels`` times, and nothing but sky."""
-        return Unknowns(self.team, self._submaps, max(0, self.shift - 2 * levels), self.stokes, self.gap_keys[:0], 0)
+        return Unknowns(self.team, self._submaps, max(0, self.shift - 2 * levels), stokes, self.gap_keys[:0], 0)
 
     def zeros(self) -> Array:
         return np.zeros(self.size)

@@ -18,7 +18,7 @@ Key = tuple[int | str, ...]
 _BANDS, _DECIMATION = 4, 64
 _TAPS, _BLOCK, _FFT_LENGTH = 1 << 13, 1 << 14, 1 << 16
 _CROSSOVER = (1 / 2048, 1 / 512)  # cycles a sample
-_CIRCLES_PER_DRAW = 16
+_CIRCLES_PER_DRAW = 8
 
 
 def stream_noise(model: NoiseModel, rate_hz: float, key: Key, start: int, stop: int, band: int = 0) -> Array:
@@ -41,16 +41,18 @@ def stream_noise(model: NoiseModel, rate_hz: float, key: Key, start: int, stop: 
 def circle_noise(model: NoiseModel, rate_hz: float, key: Key, first: int, turns: Array, bins: int) -> Array:
     """Circles from number ``first`` on, with P(k f_spin) / turns at harmonic k, and independent offsets."""
     frequency_hz = np.fft.rfftfreq(bins, 1 / rate_hz)
-    scale = np.tile(
-        np.sqrt(model.power(np.maximum(frequency_hz, frequency_hz[1])) * rate_hz * bins / 2), (len(turns), 1)
-    )
-    scale[:, 0] = np.sqrt(model.power(frequency_hz[1] / (2 * np.maximum(turns, 1))) * rate_hz * bins)
+    scale = np.sqrt(model.power(np.maximum(frequency_hz, frequency_hz[1])) * rate_hz * bins / 2)
     if bins % 2 == 0:
-        scale[:, -1] *= np.sqrt(2)  # like the offset, this mode has no imaginary part
+        scale[-1] *= np.sqrt(2)  # like the offset, this mode has no imaginary part
     width = 2 * len(frequency_hz)
     draws = _white((*key, "circles"), first * width, (first + len(turns)) * width, _CIRCLES_PER_DRAW * width)
-    modes = draws.view(complex).reshape(len(turns), -1) * (scale / np.sqrt(np.where(turns > 0, turns, 1))[:, None])
-    return c2r(modes, axes=(1,), lastsize=bins, forward=False, inorm=2).ravel()
+    draws, turns = draws.reshape(len(turns), width), np.where(turns > 0, turns, 1)
+    offsets = draws[:, 0] * np.sqrt(model.power(frequency_hz[1] / (2 * turns)) * rate_hz * bins)
+    draws *= np.repeat(scale / bins, 2)
+    draws[:, 0] = offsets / bins
+    circles = c2r(draws.view(complex), axes=(1,), lastsize=bins, forward=False)
+    circles /= np.sqrt(turns)[:, None]
+    return circles.ravel()
 
 
 def _white(key: Key, start: int, stop: int, block: int = _BLOCK) -> Array:

@@ -17,6 +17,8 @@ from skyloom.mapmaking.tiling import Tile
 _SAMPLES_PER_CELL = 4
 _COARSEST_NSIDE = 64  # larger cells miss too many stripes
 _FEWEST_SAMPLES = 1 << 20
+_LONGEST_BIN = 128
+_SLOW_POLARISATION = 0.01
 _WHITE_ENOUGH = 0.6
 _INNER_TOLERANCE = 0.2
 _SLOW_RESPONSE = 0.3
@@ -50,10 +52,21 @@ def coarse(equations: NormalEquations, diagonal: Diagonal) -> TwoLevel:
         cycles_per_sample = (
             np.argmax(noise_filter.response >= _WHITE_ENOUGH * noise_filter.response[-1]) / tile.fft_length
         )
-        width = min(span, max(2, next_power_of_two(span * np.clip(2 * cycles_per_sample, 1 / 128, 1 / 8))))
+        width = min(span, max(2, next_power_of_two(span * np.clip(2 * cycles_per_sample, 1 / _LONGEST_BIN, 1 / 8))))
         return Binning(np.arange(rows + 1) * span, _equal_bins(rows, span, width), width, span)
 
-    return TwoLevel(equations, diagonal, _levels(equations)[0], binning, _INNER_TOLERANCE)
+    return TwoLevel(equations, diagonal, _levels(equations)[0], _slow_stokes(equations), binning, _INNER_TOLERANCE)
+
+
+def _slow_stokes(equations: NormalEquations) -> int:
+    """Under a fast half-wave plate, Q and U have no slow modes, and the cells need only I."""
+    pointing, sums = equations.pointing, np.zeros(2)
+    for tile in pointing.tiles[:: max(1, len(pointing.tiles) // 8)]:
+        response = pointing.of(tile).response
+        bins = response[: len(response) // _LONGEST_BIN * _LONGEST_BIN].reshape(-1, _LONGEST_BIN, 2)
+        sums += np.sum(bins.mean(axis=1) ** 2), np.sum(bins**2) / _LONGEST_BIN
+    slow, total = pointing.team.sum(sums)
+    return 3 if slow > _SLOW_POLARISATION * total else 1
 
 
 @lru_cache(maxsize=4)

@@ -33,7 +33,7 @@ def worth_folding(equations: NormalEquations) -> bool:
             index, response, _ = pointing.of(tile)
             cells = np.where(pointing.is_flagged(index), 0, index)[tile.core]
             rows = merge_samples(_by_phase(tile), cells, response[tile.core], equations.weights[tile])
-            sums += len(tile), rows.counts.size, len(rows.bins)
+            sums += len(tile), rows.counts.size, len(rows.cells)
     samples, bins, entries = pointing.team.sum(sums)
     return samples >= max(_FEWEST_TURNS * bins, _LEAST_COMPRESSION * entries)
 
@@ -41,7 +41,7 @@ def worth_folding(equations: NormalEquations) -> bool:
 def folded(equations: NormalEquations, diagonal: Diagonal) -> TwoLevel:
     if not _has_phases(equations):
         raise Refusal("'preconditioner' folded needs un-averaged data with 'period' and 'phase'; use auto")
-    return TwoLevel(equations, diagonal, 0, _by_phase, _INNER_TOLERANCE)
+    return TwoLevel(equations, diagonal, 0, equations.unknowns.stokes, _by_phase, _INNER_TOLERANCE)
 
 
 def _by_phase(tile: Tile) -> Binning:

@@ -24,20 +24,24 @@ _FLOOR = 1e-6  # keeps Sigma_c positive in the modes that Sigma is blind to
 
 
 class TwoLevel:
-    """Cells have ``levels`` halvings of nside. A flagged sample moves with the good one before it."""
+    """Cells have ``levels`` halvings of nside, and 1 or 3 ``stokes``.
+
+    A flagged sample moves with the good one before it.
+    """
 
     def __init__(
         self,
         equations: NormalEquations,
         diagonal: Diagonal,
         levels: int,
+        stokes: int,
         binning: Callable[[Tile], Binning],
         inner_tolerance: float,
     ) -> None:
         self._diagonal, self._tolerance = diagonal, inner_tolerance
         fine = self._fine = equations.unknowns
         pointing = equations.pointing
-        coarse = self._coarse = fine.coarsened(levels)
+        coarse = self._coarse = fine.coarsened(levels, stokes)
         self._merged = 1 << (fine.shift - coarse.shift)
         self._has_gaps = bool(fine.team.sum(fine.gap_keys.size))
         # Zero weight marks a flagged sample that lies only in this rank's overlaps.
@@ -45,7 +49,7 @@ class TwoLevel:
 
         def reduce(tile: Tile) -> tuple[NoiseFilter, int, Rows]:
             index, response, _ = pointing.of(tile)
-            cells = _cells_of(index, fine.gaps.start, fine.stokes, fine.shift - coarse.shift)[tile.core]
+            cells = _cells_of(index, fine.gaps.start, fine.stokes, stokes, fine.shift - coarse.shift)[tile.core]
             if self._has_gaps:
                 places = np.flatnonzero(pointing.is_flagged(index[tile.core]))
                 gaps = index[tile.half + places] - fine.gaps.start
@@ -57,12 +61,12 @@ class TwoLevel:
             return (
                 equations.filters[tile],
                 bins.cycle,
-                merge_samples(bins, cells, response[tile.core], equations.weights[tile]),
+                merge_samples(bins, cells, response[tile.core if stokes == 3 else slice(0)], equations.weights[tile]),
             )
 
         with fine.team.together():
             parts = fine.team.map(reduce, pointing.tiles, "reducing")
-        blocks = _merge_pixels(equations.white_blocks, self._merged)
+        blocks = _merge_pixels(equations.white_blocks, self._merged, 6 if stokes == 3 else 1)
         self._sky_blocks = BlockSolver(blocks)
         if self._has_gaps:
             blocks[:, 0] += coarse.maps(self._sum_gaps_by_cell(self._gap_weights))[:, 0]
@@ -72,7 +76,7 @@ class TwoLevel:
     def __call__(self, r: Array) -> Array:
         fine, coarse = self._fine, self._coarse
         restricted, counted_twice = coarse.zeros(), coarse.zeros()
-        coarse.maps(restricted)[:] = _merge_pixels(fine.maps(r), self._merged)
+        coarse.maps(restricted)[:] = _merge_pixels(fine.maps(r), self._merged, coarse.stokes)
         self._sky_blocks.solve(restricted, counted_twice, self._diagonal.scale)
         if self._has_gaps:
             restricted += self._sum_gaps_by_cell(r[fine.gaps] * (self._gap_weights > 0))
@@ -104,7 +108,7 @@ class TwoLevel:
 
 
 @kernel
-def _cells_of(index: Array, first_gap: int, stokes: int, shift: int) -> Array:
+def _cells_of(index: Array, first_gap: int, stokes: int, cell_stokes: int, shift: int) -> Array:
     cells, latest = np.empty(index.size, np.uint32), 0
     for place in index:
         if place < first_gap:
@@ -113,15 +117,15 @@ def _cells_of(index: Array, first_gap: int, stokes: int, shift: int) -> Array:
     for i in range(index.size):
         if index[i] < first_gap:
             latest = index[i]
-        cells[i] = latest >> shift if stokes == 1 else (latest // 3 >> shift) * 3
+        cells[i] = latest >> shift if stokes == 1 else (latest // 3 >> shift) * cell_stokes
     return cells
 
 
 @kernel
-def _merge_pixels(values: Array, merged: int) -> Array:
-    sums = np.zeros((len(values) // merged, values.shape[1]))
+def _merge_pixels(values: Array, merged: int, columns: int) -> Array:
+    sums = np.zeros((len(values) // merged, columns))
     for cell in range(len(sums)):
-        for column in range(values.shape[1]):
+        for column in range(columns):
             total = 0.0
             for pixel in range(cell * merged, (cell + 1) * merged):
                 total += values[pixel, column]
