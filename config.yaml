@@ -26,7 +26,7 @@ simulation:  # The simulated survey. Ensembles for input files use its seed and 
   scan: spinner  # Which of the two scans below is flown.
   sample_rate_hz: 8.0  # Samples a second.
   periods: 720  # Number of pointing periods.
-  period_s: 1800.0  # Duration of each.
+  period_s: 3600.0  # Duration of each.
   chunk_periods: null  # Periods in each chunk. null: one chunk a detector.
   noise_pieces: []  # Piecewise stationary noise: the chunks take these in turn.
   #   net_factor: Multiplies each detector's net.
@@ -65,7 +65,7 @@ simulation:  # The simulated survey. Ensembles for input files use its seed and 
     nside: 64  # Resolution of the simulated sky. Above map.nside, it brings sub-pixel error.
     frame: null  # Frame of its pixels. null: that of the first of `maps`, or else the scan's.
     polarised: false  # Simulate Q and U too.
-    fwhm_arcmin: 120.0  # Width of the Gaussian beam.
+    fwhm_arcmin: 60.0  # Width of the Gaussian beam.
     cmb: planck2018  # planck2018, scdm (the paper's), none, or the path of a C_l or D_l table.
     table_kind: null  # What that table holds, if it does not say.
     table_unit: null  # K, mK or uK, whose square is that table's unit, if it does not say.

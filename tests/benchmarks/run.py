@@ -92,10 +92,15 @@ def peers(options):
                 f"{name}.npy",
             ]
             if len(variants) > 1:
-                process(*script, variants[0])  # fills its caches
+                if not Path(f"{name}.npy").exists():
+                    process(*script, variants[0])  # fills its caches
                 variants = sorted(variants, key=lambda variant: process(*script, variant)[0])
             commands[name], settings[name] = [*script, variants[0]], variants[0]
-        medians = alternated(commands, options.repeats)
+        first = alternated(commands, 1)
+        # A code that takes over twice as long as the fastest peer is not run again.
+        cutoff = 2 * min(first[name][0] for name in PEERS)
+        close = {name: words for name, words in commands.items() if first[name][0] < cutoff}
+        medians = first | alternated(close, options.repeats)
         ours = sl.read_map("map.fits")
         maps = {"skyloom": ours.values} | {name: np.load(f"{name}.npy") for name in PEERS}
         common = np.all([np.abs(values) < 1e6 for values in maps.values()], axis=(0, 1)) & (ours.rcond > 0.1)
@@ -111,7 +116,7 @@ def iteration(options):
 
     def bare_transforms(tile, _):
         for _, count in tile.batches():
-            plan = convolver(count, tile.fft_length, np.float32, count > 2, paired=True)
+            plan = convolver(count, tile.fft_length, np.float32, count > 1, paired=True)
             plan.buffer[:] = 0  # unnormalised transforms would soon overflow
             plan.forward.execute()
             plan.backward.execute()

@@ -71,3 +71,12 @@ def test_a_rotating_plate_is_refused_unless_only_intensity_is_kept():
         stored(sl.average(stream), "circles.h5")
     command("average stored.h5 --stokes I --output circles.h5")
     assert sl.read_stream("circles.h5").chunks[0].psi is None
+
+
+def test_reversed_spin_averages_alike_and_a_lone_sample_is_dropped():
+    stream = sl.simulate(SURVEY | {"periods": 2, "detectors": [{"alpha": -1.7}]})
+    chunk = replace(stream.chunks[0], flags=mixed_flags(np.random.default_rng(0), stream.samples))
+    lone = replace(chunk, name="lone", flags=np.arange(len(chunk)) != 5)
+    (forward,) = sl.average(replace(stream, chunks=[chunk, lone])).chunks
+    (backward,) = sl.average(replace(stream, chunks=[replace(chunk, phase=-chunk.phase[:])])).chunks
+    assert backward.signal[:240][-np.arange(240)] == pytest.approx(forward.signal[:240])

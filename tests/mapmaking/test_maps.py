@@ -78,12 +78,13 @@ def test_chunks_of_any_length_and_dead_ones(caplog):
     }
     result = solve(*chunks, dead)
     assert result.sky.values == pytest.approx(without_mean(SKY[0]), abs=1e-5)
-    assert result.samples == 60_000
+    assert result.samples == 59_999
     assert "dead detector dead" in caplog.text
 
 
-def test_zero_signal_gives_a_zero_map():
-    result = solve(ANGLES | {"signal": 0 * NOISE})
+@pytest.mark.parametrize("level", [0, 2.725])
+def test_a_constant_gives_a_zero_map(level):
+    result = solve(ANGLES | {"signal": 0 * NOISE + level})
     assert result.converged
     assert not result.sky.values.any()
 
@@ -125,6 +126,13 @@ def test_splits_share_out_every_sample(pair):
     chosen = period < 6 if "half1" in pair else period % 2 == 1
     for hits, samples in ((first, chosen), (second, ~chosen)):
         assert np.array_equal(hits, np.bincount(hp.ang2pix(8, THETA, PHI)[samples], minlength=768))
+
+
+def test_both_halves_get_a_filter_of_two_turns():
+    theta, phi, _ = scan(60_000, turn=5000, sweep=1e6)
+    stream = stream_of({"signal": NOISE, "theta": theta, "phi": phi})
+    for half in ("half1", "half2"):
+        assert sl.make_map(select_split(stream, half), sl.MapSettings(nside=2)).details["filter_length"] == 16384
 
 
 def wobbling(**changes):

@@ -2,7 +2,7 @@ import healpy as hp
 import numpy as np
 import pytest
 import skyloom as sl
-from support import mixed_flags, power, red_noise, scan, seen, stream_of
+from support import mixed_flags, noisy_chunk, power, red_noise, scan, seen, stream_of, write_by_hand
 
 COUNT, NSIDE = 1_000_000, 64
 THETA, PHI, PSI = scan(COUNT, turn=601.3, sweep=500_009)
@@ -88,3 +88,13 @@ def test_law_is_recovered_from_averaged_circles(alpha):
     sl.write_stream("circles.h5", sl.average(sl.simulate(settings)))
     estimate = sl.estimate_noise(sl.read_stream("circles.h5"), sl.MapSettings(nside=32))
     assert_recovers(estimate.spectra["D1"].fit, 0.1, alpha)
+
+
+def test_fits_of_chunks_that_share_a_name_follow_their_files():
+    for name, scale in (("a.h5", 1), ("b.h5", 3)):
+        data = noisy_chunk(50_000)
+        write_by_hand(name, {"d/0": data | {"signal": scale * data["signal"]}})
+    estimate = sl.estimate_noise(sl.read_stream(["a.h5", "b.h5"]), sl.MapSettings(nside=4), per_chunk=True)
+    estimate.write("noise.h5")
+    swapped = sl.NoiseEstimate.read("noise.h5").apply(sl.read_stream(["b.h5", "a.h5"]))
+    assert [chunk.noise.net for chunk in swapped.chunks] == pytest.approx([3, 1], rel=0.03)

@@ -1,4 +1,5 @@
 from .circles.averaging import average as average
+from .config.loading import snakefile as snakefile
 from .errors import Refusal as Refusal
 from .mapmaking.settings import MapSettings as MapSettings
 from .mapmaking.solver import MapResult as MapResult

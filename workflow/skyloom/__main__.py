@@ -10,6 +10,8 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Start-up is a third of a map's time; spare it most of the collector's sweeps over fresh modules.
     gc.set_threshold(200_000, 5, 5)
+    # pyfftw would load much of SciPy for optional wrappers of this legacy module, which no command uses.
+    sys.modules.setdefault("scipy.fftpack", None)  # type: ignore[arg-type]
     from skyloom.commands.app import app
     from skyloom.commands.launch import guarded
 

@@ -2,10 +2,13 @@
 
 import logging
 import os
+import shlex
+import shutil
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,6 +25,14 @@ log = logging.getLogger("skyloom")
 
 def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def mpi_launcher() -> str | None:
+    """The shell words that start ranks here, if any do."""
+    if "SLURM_JOB_ID" in os.environ:
+        return "srun --mpi=pmi2"
+    found = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
+    return found and shlex.quote(found)
 
 
 class Team:
@@ -41,7 +52,11 @@ class Team:
 
     def gather_on_root(self, value: T) -> list[T]:
         """Every rank's value on rank 0, and an empty list elsewhere."""
-        return [value] if self.size == 1 else self.comm.gather(value) or []
+        if self.size == 1:
+            return [value]
+        from mpi4py.util.pkl5 import Intracomm  # plain gather stops at 2 GB
+
+        return Intracomm(self.comm).gather(value) or []
 
     def sum(self, values: Any) -> Array:
         local = np.array(values, dtype=float)

@@ -62,7 +62,8 @@ class Averager:
             return Angles(*geometry(start, stop)[: 2 + polarised])
 
         def flags(start: int, stop: int) -> Array:
-            return geometry(start, stop)[3] == 0
+            # A lone sample would measure only its circle's offset.
+            return (geometry(start, stop)[3] == 0) | (periods.good[np.arange(start, stop) // bins] < 2)
 
         # A circle of less than one turn still has one sample in each bin that is not empty.
         turns = np.maximum(periods.good / periods.turn_samples, min(1, bins / periods.turn_samples))
@@ -146,11 +147,11 @@ def _sum_directions(bins: Array, count: int, theta: Array, phi: Array, psi: Arra
 
 
 def joined_circles(stream: Stream) -> Stream:
-    """The paper's treatment: the circles end to end as one stationary stream, with net / sqrt(turns)."""
+    """The paper's treatment: the circles end to end as one stationary stream, with their mean number of turns."""
 
     def join(chunk: Chunk) -> Chunk:
         turns = float(np.mean(chunk.circles.turns)) if chunk.circles else 1
-        return replace(chunk, circles=None, noise=chunk.noise and chunk.noise.scaled(turns**-0.5))
+        return replace(chunk, circles=None, joined_turns=turns)
 
     return stream.with_chunks(join)
 

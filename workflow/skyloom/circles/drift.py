@@ -23,7 +23,9 @@ def without_drift(mean: Array, values: Array, bins: Array, bad: Array | None, tu
     if bad is not None:
         good, missing = np.flatnonzero(~bad), np.flatnonzero(bad)
         before, bins = good[np.searchsorted(good, missing) - 1], bins.copy()
-        bins[missing] = np.rint(bins[before] + (missing - before) * (width / turn_samples)).astype(int) % width
+        forward = np.sum((np.diff(bins[good[:1000]]) + width // 2) % width - width // 2) >= 0
+        step = width / turn_samples * (1 if forward else -1)
+        bins[missing] = np.rint(bins[before] + (missing - before) * step).astype(int) % width
     counts = np.maximum(np.bincount(bins, minlength=len(mean)), 1)
     for _ in range(1 if bad is None else _ROUNDS_WITH_GAPS):
         residual = values - mean[bins]

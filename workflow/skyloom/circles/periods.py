@@ -11,6 +11,8 @@ from skyloom.errors import Refusal
 from skyloom.parallel import Team, log
 from skyloom.streams.model import SLAB_SAMPLES, Chunk, Stream
 
+_FEWEST_SAMPLES = 10
+
 
 @dataclass(frozen=True)
 class Periods:
@@ -60,10 +62,10 @@ def find_periods(stream: Stream, team: Team) -> dict[int, Periods]:
 
 def _joined(chunk: Chunk, parts: list[Any]) -> Periods | None:
     runs = np.concatenate([np.zeros((0, 4), int), *(part[0] for part in parts)])
-    if not len(runs):
-        log.warning("%s: dropped: every sample is flagged", chunk)
-        return None
     turns = [part[1] for part in parts if part[1]]
+    if not turns and runs[:, 3].sum() < _FEWEST_SAMPLES:
+        log.warning("%s: dropped: too few good samples", chunk)
+        return None
     if not turns:
         raise Refusal(f"{chunk}: 'phase' does not advance; give the spin phase in radians")
     firsts = np.flatnonzero(np.diff(runs[:, 0], prepend=runs[0, 0] - 1))

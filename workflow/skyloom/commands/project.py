@@ -14,7 +14,7 @@ from skyloom.files import atomic
 
 def run(context: typer.Context, preset: Preset = None) -> None:
     """Run the whole workflow in this directory. Other options and targets go to Snakemake."""
-    from skyloom.config.loading import WORKFLOW_ROOT
+    from skyloom.config.loading import WORKFLOW_ROOT, snakefile
 
     arguments = list(context.args)
     for place, word in enumerate(arguments[:-1]):
@@ -29,7 +29,7 @@ def run(context: typer.Context, preset: Preset = None) -> None:
             index = arguments.index("--") if "--" in arguments else len(arguments)
             arguments.insert(index, "--config")
         arguments.insert(index + 1, f"preset={preset}")
-    snakemake = [sys.executable, "-m", "snakemake", "--snakefile", str(WORKFLOW_ROOT / "Snakefile")]
+    snakemake = [sys.executable, "-m", "snakemake", "--snakefile", snakefile()]
     os.execv(sys.executable, snakemake + arguments)
 
 

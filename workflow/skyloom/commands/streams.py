@@ -89,7 +89,8 @@ def simulate(
             raise Refusal(f"{noise}: --noise describes the stream given by --like; give both")
         short = {"seed": seed, "realisation": realisation, "content": content}
         changes = [f"simulation.{key}={value}" for key, value in short.items() if value is not None]
-        settings = load_config(config, preset, [*(assignments or []), *changes]).simulation
+        loaded = load_config(config, preset, [*(assignments or []), *changes])
+        settings = loaded.simulation_of_input if like else loaded.simulation
         stream = simulated_stream(
             settings, read_map(sky) if sky else None, read_modelled(like, noise) if like else None
         )

@@ -16,6 +16,11 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 WORKFLOW_ROOT = _PACKAGE / "bundle" if (_PACKAGE / "bundle").is_dir() else _PACKAGE.parents[1]
 
 
+def snakefile() -> str:
+    """The path of the workflow, for the ``module`` directive of another Snakefile."""
+    return str(WORKFLOW_ROOT / "Snakefile")
+
+
 class _Loader(yaml.SafeLoader):
     """Refuses a repeated key, and leaves numbers as text: YAML 1.1 reads 010 as eight and 1e-6 as a word."""
 

@@ -2,7 +2,6 @@
 
 import glob
 import json
-import os
 import re
 import shlex
 import sys
@@ -17,7 +16,7 @@ from skyloom.arrays import slabs
 from skyloom.config.loading import merged, read_yaml, validated
 from skyloom.errors import Refusal, reading
 from skyloom.files import attribute
-from skyloom.parallel import available_cores
+from skyloom.parallel import available_cores, mpi_launcher
 from skyloom.streams.reader import natural_key
 
 _SHAPING_KEYS = ("nside", "stokes", "frame", "filter_length", "templates", "spin_harmonics", "azimuth_bins")
@@ -50,7 +49,8 @@ class Plan:
         )
         self.raw = self.files if ready else [f"{self.results}/tod.h5"]
         self.streams = [f"{self.results}/circles.h5"] if config.averaged else self.raw
-        self.noise = [] if config.noise.model == "true" else [f"{self.results}/noise.h5"]
+        noiseless = self.simulated and config.simulation.content == "signal"  # so there is nothing to estimate
+        self.noise = [] if config.noise.model == "true" or noiseless else [f"{self.results}/noise.h5"]
 
     def settings(self, include: Any, exclude: Any = None) -> list[str]:
         """``--set`` options for part of the config. A rule takes no more than it uses, or it would rerun needlessly."""
@@ -96,7 +96,7 @@ class Plan:
     def map_options(self, name: str) -> list[str]:
         """For ``map``, ``binned``, or a split."""
         config = self.config
-        weights = {"noise": self.noise, "tabulated": config.noise.model == "table"}
+        weights = {"noise": self.noise, "tabulated": config.noise.model == "table" and bool(self.noise)}
         if name == "binned":
             return options(
                 **config.map.model_dump(include={"nside", "stokes", "frame", "min_rcond"}),
@@ -163,7 +163,7 @@ class Plan:
             "slurm_partition": compute.partition,
         }
         if ranks > 1:  # the SLURM plugin rejects `mpi` with one task
-            wanted |= {"mpi": compute.launcher or _default_launcher(), "tasks": ranks, "nodes": compute.nodes}
+            wanted |= {"mpi": compute.launcher or mpi_launcher() or "mpiexec", "tasks": ranks, "nodes": compute.nodes}
         return {name: value for name, value in wanted.items() if value is not None}
 
     def command(self, wildcards: Any, threads: int, resources: Any) -> str:
@@ -197,13 +197,6 @@ def options(**values: Any) -> list[str]:
             if item is not None and item is not False:
                 words.append(name if item is True else f"{name}={item}")
     return words
-
-
-def _default_launcher() -> str:
-    if "SLURM_JOB_ID" in os.environ:
-        return "srun --mpi=pmi2"
-    beside_python = Path(sys.executable).with_name("mpiexec")
-    return shlex.quote(str(beside_python)) if beside_python.exists() else "mpiexec"
 
 
 def _matches(pattern: str, source: str) -> list[str]:

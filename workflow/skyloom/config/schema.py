@@ -176,6 +176,13 @@ class Config(Section):
         return 0.0 if self.input.files else self.simulation.sky.fwhm_arcmin
 
     @property
+    def simulation_of_input(self) -> Simulation:
+        """On borrowed pointing the sky is pixelised in the map's frame, lest two pixel windows act on it."""
+        sky = self.simulation.sky
+        frame = sky.frame or (None if sky.maps else self.map.frame)
+        return self.simulation.model_copy(update={"sky": sky.model_copy(update={"frame": frame})})
+
+    @property
     def split_detectors(self) -> dict[str, str]:
         """Detectors by the name of their split map. Numbers keep a detector's own name out of paths."""
         return {f"detector{number}": name for number, name in enumerate(self.splits.detectors, 1)}

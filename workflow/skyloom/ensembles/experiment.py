@@ -77,14 +77,6 @@ class Experiment:
         self._makers = {
             name: MapMaker.for_stream(pick(prepared), settings, team) for name, pick in self._selections.items()
         }
-        if self._averager and sources.streams and config.average.join and sources.noise:
-            # The estimate was made on the joined circles, whose noise is lower by their turns.
-            turns = {
-                chunk.detector: chunk.circles.turns.mean() for chunk in self._averager.stream.chunks if chunk.circles
-            }
-            self.survey = self.survey.with_chunks(
-                lambda c: replace(c, noise=c.noise and c.noise.scaled(turns.get(c.detector, 1) ** 0.5))
-            )
 
     def _selection(self, name: str) -> Callable[[Stream], Stream]:
         if name in get_args(Split):
@@ -93,9 +85,8 @@ class Experiment:
 
     @cached_property
     def _sky(self) -> SkyModel:
-        settings, theory = self.config.simulation, self._sources.theory
-        # With no scan of its own to follow, the sky is best pixelised as the map is.
-        frame = (self._sources.streams and self.config.map.frame) or self.survey.frame
+        settings = self.config.simulation_of_input if self._sources.streams else self.config.simulation
+        frame, theory = self.survey.frame, self._sources.theory
         return SkyModel(settings.sky, settings.seed, frame, read_theory(theory) if theory else None, self._team.threads)
 
     def _prepared(self, stream: Stream) -> Stream:

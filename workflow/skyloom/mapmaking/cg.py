@@ -16,7 +16,7 @@ _SINGLE_PRECISION_REACH = 3e-7  # how far the updated residual can be trusted to
 
 @dataclass
 class Progress:
-    """All that the next step needs. ``residuals[k]`` is |r| / |b| after k steps (the paper's Eq. 14)."""
+    """All that the next step needs. ``residuals[k]`` is |r| / |b| after k steps: the paper's epsilon."""
 
     x: Array
     r: Array

@@ -1,4 +1,4 @@
-"""The normal equations (P^T N^-1 P) m = P^T N^-1 d of Natoli et al. (2001), Eqs. 3, 4 and 10."""
+"""The normal equations (P^T N^-1 P) m = P^T N^-1 d of Natoli et al. (2001)."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
@@ -45,6 +45,9 @@ class NormalEquations:
         def data(tile: Tile, _: TilePointing) -> Fill:
             chunk = chunks[tile.chunk_index]
             signal = bridged_signal(chunk, tile)
+            if filtered:  # the filter is blind to an offset, but its rounding errors are not
+                by_circle = signal.reshape(1 if tile.half else tile.rows, -1)
+                signal = (by_circle - by_circle[:, :1]).ravel()
             return lambda rows, first, step: kernels.copy_samples(rows, signal, first, step)
 
         return self._weigh_and_project(data, np.float64, filtered)
@@ -54,7 +57,7 @@ class NormalEquations:
             pointing = self.pointing.of(tile)
             fill = source(tile, pointing)
             for row, count in tile.batches():
-                work = convolver(count, tile.fft_length, dtype, filtered and count > 2 and self.is_large, paired=True)
+                work = convolver(count, tile.fft_length, dtype, filtered and count > 1 and self.is_large, paired=True)
                 fill(work.buffer, row * tile.step, tile.step)
                 if filtered:
                     work.convolve(self.filters[tile])

@@ -85,11 +85,13 @@ def default_filter_length(chunk: Chunk, model: NoiseModel | None, turn_samples: 
 
 def samples_per_great_circle(chunk: Chunk) -> float:
     """How long the scan takes to cover 360 degrees, from a few hundred samples; zero if unknown."""
-    start = len(chunk) // 2
-    stop = min(start + 512, len(chunk))
-    bad = chunk.bad(start, stop)
-    sight, _ = to_vectors(chunk.angles(start, stop, bad, False))
-    steps_rad = np.linalg.norm(np.diff(sight), axis=0)
-    if bad is not None:
-        steps_rad = steps_rad[~(bad[1:] | bad[:-1])]
-    return 2 * np.pi / steps_rad.mean() if steps_rad.any() else 0.0
+    for place in (0.5, 0.25, 0.75, 0.1, 0.37, 0.63, 0.9, 0):  # any of them may be flagged
+        start = int(place * len(chunk))
+        stop = min(start + 512, len(chunk))
+        bad = chunk.bad(start, stop)
+        steps_rad = np.linalg.norm(np.diff(to_vectors(chunk.angles(start, stop, bad))[0]), axis=0)
+        if bad is not None:
+            steps_rad = steps_rad[~(bad[1:] | bad[:-1])]
+        if steps_rad.any():
+            return 2 * np.pi / steps_rad.mean()
+    return 0.0

@@ -39,6 +39,7 @@ def pointing_budget_bytes(
     buffers = 100 * team.threads * max((len(tile) + tile.fft_length for tile in tiles), default=0)
     needed = _PROGRAM_BYTES + buffers + 12 * nside**2 * per_pixel
     with team.together():
+        needed += _flagged_samples(tiles) * 8 * (_VECTORS + team.threads + 5)  # each is an unknown, with its keys
         if needed > 0.2 * limit:  # the whole sky would be a burden, so see how much of it is observed
             needed -= 12 * nside**2 * per_pixel * (1 - _observed_fraction(tiles, nside))
         if needed > limit:
@@ -47,6 +48,13 @@ def pointing_budget_bytes(
                 f"{limit / GB:.2f} GB; lower nside, raise --memory-gb, or use more nodes"
             )
     return 0.85 * (limit - needed)
+
+
+def _flagged_samples(tiles: Sequence[Tile]) -> float:
+    """Judged by up to 20 tiles."""
+    stride = 1 + len(tiles) // 20
+    flags = (tile.chunk.bad(tile.start, tile.stop) for tile in tiles[::stride])
+    return stride * sum(int(bad.sum()) for bad in flags if bad is not None)
 
 
 def _observed_fraction(tiles: Sequence[Tile], nside: int) -> float:

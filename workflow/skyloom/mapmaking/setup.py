@@ -22,7 +22,8 @@ def build_pointing(stream: Stream, settings: MapSettings, team: Team, *, long_ti
         raise Refusal(f"{stream}: templates need a solve, and 'method' is binned; use --method gls")
     # Long tiles hold whole pointing periods; short ones spread a small stream over many cores.
     batches = LONG_TILE_BATCHES if long_tiles or stream.samples >= _LONG_STREAM_SAMPLES else 1
-    tiles = make_tiles(stream, _filter_lengths(stream, settings), batches, team)
+    fewest = 1 if settings.method == "binned" else 2  # a lone sample measures only its own offset
+    tiles = make_tiles(stream, _filter_lengths(stream, settings), batches, fewest, team)
     mine = team.share(tiles, [tile.rows * tile.fft_length for tile in tiles])
     budget = pointing_budget_bytes(team, mine, settings.nside, stokes, settings.memory_gb, stream)
     return Pointing(team, mine, settings.nside, stokes, templates, budget)
@@ -31,8 +32,9 @@ def build_pointing(stream: Stream, settings: MapSettings, team: Team, *, long_ti
 def _filter_lengths(stream: Stream, settings: MapSettings) -> list[int]:
     if settings.filter_length or settings.method == "binned":
         return [settings.filter_length or 2] * len(stream.chunks)
-    longest = {chunk.detector: chunk for chunk in sorted(stream.chunks, key=len)}
-    turns = {detector: samples_per_great_circle(chunk) for detector, chunk in longest.items()}
+    turns: dict[str, float] = {}
+    for chunk in sorted(stream.chunks, key=len, reverse=True):
+        turns[chunk.detector] = turns.get(chunk.detector) or samples_per_great_circle(chunk)
     return [default_filter_length(chunk, chunk.noise, turns[chunk.detector]) for chunk in stream.chunks]
 
 

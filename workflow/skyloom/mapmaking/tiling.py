@@ -61,7 +61,7 @@ class Tile:
     def turns(self) -> Array:
         """How many measurements stand behind each row's samples."""
         if self.chunk.circles is None:
-            return np.ones(self.rows)
+            return np.full(self.rows, self.chunk.joined_turns)
         return np.array(self.chunk.circles.turns[self.start // self.step : self.stop // self.step], float)
 
     def batches(self) -> list[tuple[int, int]]:
@@ -71,11 +71,18 @@ class Tile:
         return [(a, b - a) for a, b in (*slabs(0, whole, size), *slabs(whole, self.rows, 2))]
 
 
+def _fft_length(least: int) -> int:
+    return min(factor * next_power_of_two(least / factor) for factor in (4, 5, 6))
+
+
 def _batch_rows(fft_length: int) -> int:
     return 2 * max(1, BATCH_SAMPLES // (2 * fft_length))
 
 
-def make_tiles(stream: Stream, filter_lengths: Sequence[int], batches_per_tile: int, team: Team) -> list[Tile]:
+def make_tiles(
+    stream: Stream, filter_lengths: Sequence[int], batches_per_tile: int, fewest: int, team: Team
+) -> list[Tile]:
+    """Segments of under ``fewest`` samples are dropped."""
     gap_lengths = [
         chunk.circles.bins if chunk.circles else int(np.clip(length // 2, 256, LONGEST_BRIDGED_GAP))
         for chunk, length in zip(stream.chunks, filter_lengths, strict=True)
@@ -83,12 +90,13 @@ def make_tiles(stream: Stream, filter_lengths: Sequence[int], batches_per_tile: 
     gaps = _find_gaps(stream.chunks, gap_lengths, team)
     tiles = []
     for index, chunk in enumerate(stream.chunks):
-        for start, stop in _segments(chunk, gaps.get(index, []), gap_lengths[index]):
+        for start, stop in _segments(chunk, gaps.get(index, []), gap_lengths[index], fewest):
             if chunk.circles:
                 half, fft_length = 0, chunk.circles.bins
             else:
                 half = min(max(1, filter_lengths[index] // 2), next_power_of_two(stop - start))
-                fft_length = next_power_of_two(min(max(8 * half, 4096), stop - start + 2 * half))
+                # Rows of five filter lengths balance the overlap against the cost of longer transforms.
+                fft_length = min(5 * next_power_of_two(max(2 * half, 1024)), _fft_length(stop - start + 2 * half))
             size = batches_per_tile * _batch_rows(fft_length) * (fft_length - 2 * half)
             tiles += [Tile(chunk, index, (start, stop), *span, half, fft_length) for span in slabs(start, stop, size)]
     _report_dropped(stream, {tile.chunk_index for tile in tiles})
@@ -125,7 +133,7 @@ def _find_gaps(chunks: Sequence[Chunk], shortest: Sequence[int], team: Team) -> 
     return gaps
 
 
-def _segments(chunk: Chunk, gaps: list[list[int]], shortest: int) -> list[tuple[int, int]]:
+def _segments(chunk: Chunk, gaps: list[list[int]], shortest: int, fewest: int) -> list[tuple[int, int]]:
     unit = chunk.circles.bins if chunk.circles else 1  # only whole circles can be cut out
     edges = [0]
     for start, stop in gaps:
@@ -133,7 +141,7 @@ def _segments(chunk: Chunk, gaps: list[list[int]], shortest: int) -> list[tuple[
         if hi > lo and (hi - lo >= shortest or lo == 0 or hi == len(chunk)):
             edges += [lo, hi]
     edges.append(len(chunk))
-    return [(start, stop) for start, stop in zip(edges[::2], edges[1::2], strict=True) if stop > start]
+    return [(start, stop) for start, stop in zip(edges[::2], edges[1::2], strict=True) if stop - start >= fewest]
 
 
 def _report_dropped(stream: Stream, used: set[int]) -> None:
@@ -145,4 +153,4 @@ def _report_dropped(stream: Stream, used: set[int]) -> None:
         names = [chunk.name for chunk in chunks]
         listed = ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
         what = f"chunk {listed} of detector {detector}" if detector in alive else f"dead detector {detector}"
-        log.warning("%s: dropped %s: every sample is flagged", stream, what)
+        log.warning("%s: dropped %s: no sample is usable", stream, what)

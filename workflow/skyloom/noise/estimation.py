@@ -1,6 +1,6 @@
 """Estimate the noise from the data: subtract a map, fit the rest, make a better map.
 
-Iteration 0 is the paper's n~ = d - P (P^T P)^-1 P^T d (Eq. 6). The later ones subtract the GLS map.
+Iteration 0 is the paper's n~ = d - P (P^T P)^-1 P^T d. The later ones subtract the GLS map.
 """
 
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ from skyloom.maps.pixels import in_nested_order
 from skyloom.maps.skymap import SkyMap
 from skyloom.noise.fit import BINS, binned_periodogram, fit_spectrum
 from skyloom.noise.model import NoiseModel
-from skyloom.noise.result import NoiseEstimate
+from skyloom.noise.result import NoiseEstimate, chunk_key, fingerprint
 from skyloom.parallel import Team, log
 from skyloom.simulation.survey import observe
 from skyloom.streams.model import Chunk, Stream
@@ -97,7 +97,7 @@ class _Spectra:
         for chunk in stream.chunks:
             self._chunk_of.setdefault(chunk.detector, chunk)
             if per_chunk:
-                self._chunk_of[f"{chunk.detector}/{chunk.name}"] = chunk
+                self._chunk_of[chunk_key(chunk)] = chunk
         self._rows = {key: row for row, key in enumerate(self._chunk_of)}
 
     def measure(self, chunks: Sequence[Chunk], x: Array | None, gaps_solved: bool = True) -> Array:
@@ -119,8 +119,8 @@ class _Spectra:
                 part = binned_periodogram(residual.reshape(tile.rows, -1), chunk.sample_rate_hz, tile.turns())
             else:
                 part = binned_periodogram(residual, chunk.sample_rate_hz)
-            part[2] /= kept
-            for key in {chunk.detector, f"{chunk.detector}/{chunk.name}"} & self._rows.keys():
+            part[2] *= chunk.joined_turns / kept
+            for key in {chunk.detector, chunk_key(chunk)} & self._rows.keys():
                 sums[self._rows[key]] += part
 
         return self._pointing.team.sum(self._pointing.accumulate(add, (len(self._rows), 3, BINS)))
@@ -134,4 +134,5 @@ class _Spectra:
                 )
             if own[0].sum() >= _FEWEST_MODES and own[2].any():  # a shorter chunk takes its detector's fit
                 spectra[key] = fit_spectrum(own, chunk.noise.f_min_hz if chunk.noise else 0.0)
-        return NoiseEstimate(spectra=spectra, unit=self._stream.unit)
+        fingerprints = {key: fingerprint(self._chunk_of[key]) for key in spectra if "/" in key}
+        return NoiseEstimate(spectra=spectra, fingerprints=fingerprints, unit=self._stream.unit)

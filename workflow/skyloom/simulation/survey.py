@@ -96,7 +96,9 @@ def _noise(chunk: Chunk, key: Key, first: int, start: int, stop: int) -> Array:
     chunk.noise.check(str(chunk))
     key = (*key, "noise", chunk.detector)
     if chunk.circles is None:
-        return stream_noise(chunk.noise, chunk.sample_rate_hz, key, first + start, first + stop)
+        return stream_noise(
+            chunk.noise.scaled(chunk.joined_turns**-0.5), chunk.sample_rate_hz, key, first + start, first + stop
+        )
     bins = chunk.circles.bins
     turns = chunk.circles.turns[start // bins : -(-stop // bins)]
     circles = circle_noise(chunk.noise, chunk.sample_rate_hz, key, -(-first // bins) + start // bins, turns, bins)

@@ -12,7 +12,7 @@ from skyloom.compiled import exact_kernel, inlined
 from skyloom.frames import Angles
 from skyloom.sections import Section
 from skyloom.simulation.settings import Balloon, Detector, Spinner
-from skyloom.streams.model import Computed
+from skyloom.streams.model import Computed, polarised_pointing
 from skyloom.trigonometry import arctan2, cos_sin
 
 _SIDEREAL_DAY_S = 86164.0905
@@ -53,14 +53,13 @@ class Track(Section):
     def columns(self, length: int) -> dict[str, Any]:
         """The fields of a Chunk that this track supplies."""
         readers: dict[str, Any] = {
-            "psi": lambda lo, hi: self(lo, hi, True).psi,
             "period": lambda lo, hi: self.period(self._samples(lo, hi)),
         }
         if spinner := self.spinner:
             readers["phase"] = lambda lo, hi: _spin_phase(self, spinner, self._samples(lo, hi))
         else:
             readers["azimuth"] = lambda lo, hi: -_sweep(self, self._samples(lo, hi)).phase
-        return {"pointing": self} | {name: Computed(length, read) for name, read in readers.items()}
+        return polarised_pointing(length, self) | {name: Computed(length, read) for name, read in readers.items()}
 
     def period(self, samples: Array) -> Array:
         return (samples / self.period_samples).astype(np.int32)

@@ -38,6 +38,15 @@ class Computed:
         return self.read(*span.indices(self.length)[:2])
 
 
+def angle_column(length: int, pointing: Callable[[int, int, bool], Angles], row: int) -> Computed:
+    return Computed(length, lambda start, stop: np.asarray(pointing(start, stop, row == 2)[row]))
+
+
+def polarised_pointing(length: int, pointing: Callable[[int, int, bool], Angles]) -> dict[str, Any]:
+    """The fields of a Chunk whose three angles come from one computation."""
+    return {"pointing": pointing, "psi": angle_column(length, pointing, 2)}
+
+
 @dataclass(frozen=True)
 class Circles:
     """Marks a chunk as averaged: consecutive circles of ``bins`` samples, each the mean of ``turns``."""
@@ -71,6 +80,7 @@ class Chunk:
     # The fields below are set by skyloom's own readers and stages.
     pointing: Callable[[int, int, bool], Angles] | None = None
     circles: Circles | None = None
+    joined_turns: float = 1.0  # for circles joined into a stream: the measurements behind each sample
     counts: Column | None = None
     file: str = "stream"
 
@@ -79,8 +89,15 @@ class Chunk:
             raise Refusal(f"{self}: 'sample_rate_hz' is {self.sample_rate_hz}; give a rate above zero")
         if not abs(self.pol_efficiency) <= 1.5:
             raise Refusal(f"{self}: 'pol_efficiency' is {self.pol_efficiency}; give a fraction, not a percentage")
+        if (circles := self.circles) and not (
+            circles.bins >= 2 and circles.bins * len(circles.turns) == len(self) and np.all(circles.turns > 0)
+        ):
+            raise Refusal(f"{self}: 'turns' and 'circle_bins' do not fit 'signal'; run `skyloom average` again")
         if self.pointing is None:
             self.column("theta"), self.column("phi")
+        else:
+            for row, name in enumerate(Angles._fields[: 2 + (self.psi is not None)]):
+                object.__setattr__(self, name, angle_column(len(self), self.pointing, row))
         for name, column in self.columns().items():
             if len(getattr(column, "shape", [0])) != 1:
                 raise Refusal(f"{self}: {name!r} is not one-dimensional; store one value a sample")
@@ -122,12 +139,13 @@ class Chunk:
         """A finite slice of a column in double precision, zero where flagged."""
         return self._finite(name, self.column(name)[start:stop], start, bad)
 
-    def angles(self, start: int, stop: int, bad: Array | None, polarised: bool) -> Angles:
-        """Checked angles, zero where flagged."""
+    def angles(self, start: int, stop: int, bad: Array | None = None, polarised: bool = False) -> Angles:
+        """Checked angles of samples ``start:stop``, zero where ``bad``; with ``psi`` if ``polarised``."""
         names = ("theta", "phi", "psi")[: 2 + polarised]
         if self.pointing is None:
             raw: Sequence[Any] = [self.column(name)[start:stop] for name in names]
         else:
+            self.column(names[-1])
             raw = self.pointing(start, stop, polarised)
         # A half-wave plate folded into psi makes it grow without limit, so psi has no range.
         ranges = [(0.0, np.pi), (-4 * np.pi, 4 * np.pi), None]

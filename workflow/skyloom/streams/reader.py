@@ -111,7 +111,9 @@ def _read_chunk(path: Path, detector: str, name: str, group: h5py.Group) -> Chun
         if law.get("knee_hz"):
             law["alpha"] = _number(group, "alpha")
         fields["noise"] = NoiseModel(table=(), **law)
-    fields |= {key: _number(group, key) for key in {"sample_rate_hz"} | attrs & {"start_s", "pol_efficiency"}}
+    fields |= {
+        key: _number(group, key) for key in {"sample_rate_hz"} | attrs & {"start_s", "pol_efficiency", "joined_turns"}
+    }
     return Chunk(detector=detector, name=name, file=str(path), **fields)
 
 

@@ -65,7 +65,7 @@ def _scan_description(chunk: Chunk) -> str | None:
 
 
 def _stored_types(chunk: Chunk, single_precision: bool) -> dict[str, str]:
-    names = set(chunk.columns()) | {"theta", "phi"}
+    names = set(chunk.columns())
     if _scan_description(chunk):
         names -= {*_ANGLES, "period", "phase", "azimuth"}
     types = {name: _TYPES.get(name, "<f8") for name in sorted(names)}
@@ -104,6 +104,8 @@ def _lay_out(path: Path, stream: Stream, types: list[dict[str, str]]) -> list[di
 def _attributes(chunk: Chunk) -> dict[str, Any]:
     attrs = {name: getattr(chunk, name) for name in ("sample_rate_hz", "start_s", "pol_efficiency")}
     attrs |= {"scan": _scan_description(chunk), "circle_bins": chunk.circles and chunk.circles.bins}
+    if chunk.joined_turns != 1:
+        attrs["joined_turns"] = chunk.joined_turns
     if chunk.noise:
         attrs |= {name: getattr(chunk.noise, name) for name in LAW_FIELDS}
     return {name: value for name, value in attrs.items() if value is not None}

@@ -1,7 +1,6 @@
 """Precondition the template amplitudes, and find those that the sky could mimic."""
 
 import numpy as np
-from scipy.linalg import eigh, null_space
 
 from skyloom.arrays import Array
 from skyloom.mapmaking.blocks import BlockSolver
@@ -25,6 +24,8 @@ class AmplitudeSolver:
         self.degenerate = np.zeros(count, bool)
         if not count:
             return
+        from scipy.linalg import eigh, null_space  # slow to import, and most maps have no templates
+
         norms, filtered, varying, unexplained = _overlaps(equations, blocks)
         scale = np.divide(1, norms, out=np.zeros(count), where=norms > 0)
         # In units of each template's norm. Azimuth bins add up to an offset, so their sum is held at zero.

@@ -32,8 +32,10 @@ def worth_folding(equations: NormalEquations) -> bool:
         for tile in pointing.tiles[len(pointing.tiles) // 2 :][:1]:
             index, response, _ = pointing.of(tile)
             cells = np.where(pointing.is_flagged(index), 0, index)[tile.core]
-            rows = merge_samples(_by_phase(tile), cells, response[tile.core], equations.weights[tile])
-            sums += len(tile), rows.counts.size, len(rows.cells)
+            binning = _by_phase(tile)
+            sums[:2] = len(tile), (len(binning.edges) - 1) * binning.width
+            if sums[1] < len(tile):
+                sums[2] = len(merge_samples(binning, cells, response[tile.core], equations.weights[tile]).cells)
     samples, bins, entries = pointing.team.sum(sums)
     return samples >= max(_FEWEST_TURNS * bins, _LEAST_COMPRESSION * entries)
 

@@ -45,7 +45,8 @@ class Rows(NamedTuple):
 
 def merge_samples(binning: Binning, cells: Array, response: Array, weights: Array) -> Rows:
     rows = len(binning.edges) - 1
-    return Rows(*_merge(binning.edges, binning.bins, binning.width, cells, response), np.resize(weights, rows))
+    sizes, cells, sums, counts = _merge(binning.edges, binning.bins, binning.width, cells, response)
+    return Rows(sizes, cells, sums, counts, np.resize(weights, rows))
 
 
 class ReducedEquations:

@@ -1,6 +1,5 @@
 """What several importers need."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,6 @@ from scipy.spatial.transform import Rotation
 from skyloom.arrays import Array
 from skyloom.errors import Refusal
 from skyloom.frames import Angles, to_angles
-from skyloom.streams.model import Computed
 
 
 def required(value: Any, source: object, field: str, example: str) -> Any:
@@ -30,11 +28,3 @@ def detector_angles(quaternions: Array, detector: Array) -> Angles:
     ).as_matrix()
     matrices[~valid] = np.nan
     return to_angles(matrices[:, :, 2].T, matrices[:, :, 0].T)
-
-
-def pointing_fields(length: int, look: Callable[[int, int], Angles]) -> dict[str, Any]:
-    """The fields of a Chunk whose three angles come from one computation."""
-    return {
-        "pointing": lambda start, stop, _: look(start, stop),
-        "psi": Computed(length, lambda start, stop: np.asarray(look(start, stop).psi)),
-    }

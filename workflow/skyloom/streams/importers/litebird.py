@@ -17,9 +17,9 @@ from skyloom.errors import Refusal, reading
 from skyloom.files import attribute
 from skyloom.frames import Angles
 from skyloom.noise.model import NoiseModel
-from skyloom.streams.importers.common import detector_angles, pointing_fields, required
+from skyloom.streams.importers.common import detector_angles, required
 from skyloom.streams.importers.settings import Input
-from skyloom.streams.model import Chunk, Column, Computed, Stream
+from skyloom.streams.model import Chunk, Column, Computed, Stream, polarised_pointing
 from skyloom.streams.reader import StoredColumn
 from skyloom.units import unit_factor
 
@@ -47,7 +47,7 @@ def read(paths: Sequence[Path], settings: Input) -> list[Stream]:
                     pol_efficiency=detector["pol_efficiency"],
                     noise=_noise(detector, unit_factor("uK", unit, path)),
                     file=str(path),
-                    **pointing_fields(tod.shape[1], _pointing(path, file, tod, row, detector["pol_angle_rad"])),
+                    **polarised_pointing(tod.shape[1], _pointing(path, file, tod, row, detector["pol_angle_rad"])),
                 )
                 for row, detector in enumerate(json.loads(attribute(tod, "detectors")))
             ]
@@ -77,7 +77,7 @@ def _seconds_between(earlier: Any, later: Any) -> float:
 
 def _pointing(
     path: Path, file: h5py.File, tod: h5py.Dataset, row: int, angle_rad: float
-) -> Callable[[int, int], Angles]:
+) -> Callable[[int, int, bool], Angles]:
     rate_hz = float(attribute(tod, "sampling_rate_hz"))
     stored = StoredColumn(path, file["pointings"], row) if "pointings" in file else None
     if stored is None:
@@ -86,7 +86,7 @@ def _pointing(
         )
     plate = _plate(path, file, tod, rate_hz)
 
-    def look(start: int, stop: int) -> Angles:
+    def look(start: int, stop: int, _polarised: bool) -> Angles:
         if stored is not None:
             theta, phi, psi = stored[start:stop].astype(float).T
         else:

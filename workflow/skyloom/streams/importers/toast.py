@@ -16,9 +16,9 @@ from skyloom.files import attribute
 from skyloom.frames import Angles
 from skyloom.noise.model import NoiseModel
 from skyloom.parallel import log
-from skyloom.streams.importers.common import detector_angles, pointing_fields, required
+from skyloom.streams.importers.common import detector_angles, required
 from skyloom.streams.importers.settings import Input
-from skyloom.streams.model import Chunk, Column, Computed, Stream
+from skyloom.streams.model import Chunk, Column, Computed, Stream, polarised_pointing
 from skyloom.streams.reader import StoredColumn
 from skyloom.units import unit_factor
 
@@ -127,7 +127,7 @@ def _pointing(shared: dict[str, StoredColumn], detector: Any) -> dict[str, Any]:
     quaternion = np.array(detector["quat"], float)
     gamma_rad = detector["gamma"].to_value("rad") if "hwp" in shared else 0.0
 
-    def look(start: int, stop: int) -> Angles:
+    def look(start: int, stop: int, _polarised: bool) -> Angles:
         angles = detector_angles(shared["boresight"][start:stop], quaternion)
         return (
             angles._replace(psi=np.asarray(angles.psi) + 2 * (shared["hwp"][start:stop] - gamma_rad))
@@ -135,7 +135,7 @@ def _pointing(shared: dict[str, StoredColumn], detector: Any) -> dict[str, Any]:
             else angles
         )
 
-    return pointing_fields(len(shared["boresight"]), look)
+    return polarised_pointing(len(shared["boresight"]), look)
 
 
 def _noise(path: Path, file: h5py.File, detector: Any, unit: str) -> NoiseModel | None:

@@ -1,0 +1,124 @@
+"""Real Snakemake runs."""
+
+import os
+import re
+import shutil
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import yaml
+from astropy.table import Table
+from support import ROOT, command, fits_values, record
+
+TINY = yaml.safe_load((ROOT / "tests/workflow/tiny.yaml").read_text())
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("it's a run")
+    shutil.copy(ROOT / "tests/workflow/tiny.yaml", folder / "config.yaml")
+    command("run", cwd=folder)
+    return folder
+
+
+def planned(folder, *options):
+    text = command("run --dry-run", *options, cwd=folder)
+    return set(re.findall(r"^(?:local)?rule (\w+):", text.stdout + text.stderr, re.MULTILINE)) - {
+        "all",
+        "plot",
+        "provenance",
+    }
+
+
+def test_products(finished):
+    results = finished / "results"
+    truth = fits_values(results / "sky.fits")
+    solved, binned = (np.std(fits_values(results / f"{name}.fits") - truth) for name in ("map", "binned"))
+    assert solved < 0.6 * binned
+    assert record(results / "map.fits")["ranks"] == 2
+    halves = [fits_values(results / f"splits/{name}.fits") for name in ("odd", "even", "difference_periods")]
+    both = halves[2] > -1e29
+    assert np.std((halves[0] - halves[1] - 2 * halves[2])[both]) < 1e-9
+    bands = Table.read(results / "ensemble/bandpowers.ecsv")
+    assert bands["TT"] == pytest.approx(
+        (Table.read(results / "cl.ecsv")["TT"] - bands["TT_noise_bias"]) / bands["TT_transfer"]
+    )
+    with h5py.File(results / "ensemble/covariance.h5") as file:
+        assert np.diag(file["covariance"][0, :, 0]) == pytest.approx(bands["TT_error"].value ** 2)
+    assert list(Table.read(results / "ensemble/null_tests.ecsv")["difference"]) == ["periods"]
+    variance = fits_values(results / "ensemble/noise_variance.fits")
+    assert np.sqrt(variance.mean()) == pytest.approx(solved, rel=0.2)
+    assert (finished / "logs/map.benchmark.tsv").exists()
+
+
+ENSEMBLE = {"batch", "debias"}
+MAPS = {"map", "split", "difference", "spectrum", *ENSEMBLE}
+
+
+@pytest.mark.parametrize(
+    ("change", "rules"),
+    [
+        ("compute={ranks: 1, threads: 2, account: x}", set()),
+        ("map={memory_gb: 4}", set()),
+        ("spectrum={apodise_deg: 2}", {"spectrum", *ENSEMBLE}),
+        ("map={tolerance: 1e-7}", MAPS),
+        ("noise={iterations: 2}", {"noise", "binned", *MAPS}),
+        ("simulation={periods: 100}", {"simulate", "average", "noise", "binned", *MAPS}),
+    ],
+)
+def test_a_change_reruns_only_what_depends_on_it(finished, change, rules):
+    assert planned(finished, "--config", change) == rules
+
+
+def test_more_realisations_are_only_new_batches(finished):
+    text = command("run --dry-run --config", "ensemble={realisations: 12, batch_size: 5}", cwd=finished)
+    assert set(re.findall(r"wildcards: first=(\d+), last=(\d+)", text.stdout + text.stderr)) == {
+        ("7", "11"),
+        ("12", "12"),
+    }
+
+
+def test_report_is_one_offline_page(finished):
+    command("run --report", Path("report.html").absolute(), cwd=finished)
+    page = Path("report.html").read_text()
+    for caption in ("stripes", "one-sigma", "fitted 1/f law", "relative residual", "peak memory", "seed"):
+        assert caption in page
+    assert not re.search(r"<(script|link|img)[^>]+(src|href)=[\"']http", page)
+
+
+def test_a_killed_workflow_ends_with_the_same_results(finished):
+    shutil.copy(finished / "config.yaml", ".")
+    process = subprocess.Popen(["skyloom", "run", "results/map.fits"], start_new_session=True)
+    while not Path("logs/noise.log").exists():
+        assert process.poll() is None
+        time.sleep(0.02)
+    os.killpg(process.pid, signal.SIGKILL)
+    process.wait()
+    command("run --unlock")
+    command("run results/map.fits")
+    assert fits_values("results/map.fits") == pytest.approx(fits_values(finished / "results/map.fits"), abs=1e-6)
+
+
+def test_an_unknown_key_stops_the_run_before_any_job():
+    Path("config.yaml").write_text("map:\n  tolerence: 1e-6\n")
+    done = command("run --quiet all", check=False)
+    assert done.returncode != 0
+    assert "did you mean 'tolerance'" in done.stderr
+    assert "Traceback" not in done.stderr
+    assert not Path("results").exists()
+
+
+def test_files_named_in_the_config_stay_text(outside_data):
+    folder = Path("my 'data' $(touch hacked); x")
+    shutil.copytree(outside_data / "toast/hwp/obs", folder)
+    config = {"input": {"files": [f"{folder}/*.h5"]}, "map": {"nside": 8, "stokes": "IQU"}, "output_dir": "it's $HOME"}
+    Path("config.yaml").write_text(yaml.safe_dump(config | {"splits": {"detectors": ["D1A-150", "D2A-150"]}}))
+    command("run")
+    assert not Path("hacked").exists()
+    assert record("it's $HOME/noise.h5")["detectors"]["D1A-150"]["net"] == pytest.approx(20e-6, rel=0.05)
+    assert fits_values("it's $HOME/map.fits", 3).sum() == fits_values(outside_data / "toast/hwp/toast_hits.fits").sum()
