@@ -102,7 +102,7 @@ def without_mean(values):
 
 def run(*words, ranks=1, check=True, **options):
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
-    done = subprocess.run([*launcher, *map(str, words)], capture_output=True, text=True, timeout=900, **options)
+    done = subprocess.run([*launcher, *map(str, words)], capture_output=True, text=True, timeout=400, **options)
     assert not check or done.returncode == 0, done.stdout[-4000:] + done.stderr[-4000:]
     return done
 

@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import skyloom as sl
+from skyloom.streams.select import select_split
 from support import command, mixed_flags, record, without_mean
 
 SURVEY = {"periods": 180, "period_s": 3600, "sample_rate_hz": 4, "content": "noise"}
@@ -80,3 +81,10 @@ def test_reversed_spin_averages_alike_and_a_lone_sample_is_dropped():
     (forward,) = sl.average(replace(stream, chunks=[chunk, lone])).chunks
     (backward,) = sl.average(replace(stream, chunks=[replace(chunk, phase=-chunk.phase[:])])).chunks
     assert backward.signal[:240][-np.arange(240)] == pytest.approx(forward.signal[:240])
+
+
+def test_odd_circles_map_like_the_average_of_odd_periods():
+    stream = stored(sl.simulate(SURVEY | {"period_s": 120}))
+    early, late = sl.average(select_split(stream, "odd")), select_split(stored(sl.average(stream), "c.h5"), "odd")
+    assert late.samples == 90 * 240
+    assert sl.make_map(late, SETTINGS).sky.values == pytest.approx(sl.make_map(early, SETTINGS).sky.values, abs=1e-3)

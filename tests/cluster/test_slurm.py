@@ -46,7 +46,7 @@ def test_a_cancelled_solve_is_retried_from_its_checkpoint():
 def test_srun_without_pmi_is_explained():
     write_by_hand("tod.h5", {"a/0": noisy_chunk(2000)})
     done = run(
-        *["srun", "--mpi=none", "-n", "2", "skyloom", "map", "tod.h5", "--nside", "4", "--output", "out.fits"],
+        *"srun --mpi=none -n 2 skyloom map tod.h5 --nside 4 --output out.fits".split(),
         check=False,
     )
     assert done.returncode != 0

@@ -6,7 +6,7 @@ from skyloom.errors import Refusal
 from skyloom.paper import EXPERIMENTS
 
 try:
-    plan = Plan(config, is_module=workflow.modifier.is_module)
+    plan = Plan(config, is_module=workflow.modifier.parent_modifier is not None)
 except Refusal as refusal:
     print(f"skyloom: {refusal}", file=sys.stderr)
     sys.exit(1)

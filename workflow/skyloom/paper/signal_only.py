@@ -77,7 +77,7 @@ def balloon(lab: Lab) -> Figure:
     preset = read_yaml(presets()["boomerang"])["simulation"]
     nside = 4 * lab.nside
     truth = lab.sky(nside=nside, fwhm_arcmin=10 * lab.shrink, frame="equatorial")
-    survey = preset | {"sample_rate_hz": 60 / lab.shrink}
+    survey = {key: value for key, value in preset.items() if key != "sky"} | {"sample_rate_hz": 60 / lab.shrink}
     options = {"nside": nside, "filter_length": 2**17 // lab.shrink}
     clean, noisy = (lab.map(lab.stream(content, truth, **survey), **options) for content in ("signal", "sum"))
     figure, axes = panels(1, 2, (5, 5))

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
-from skyloom.arrays import Array
+from skyloom.arrays import Array, slabs
 from skyloom.errors import Refusal, nearest
+from skyloom.frames import Angles
 from skyloom.maps.pixels import nested_pixels, nside_of
-from skyloom.streams.model import Chunk, Computed, Stream
+from skyloom.streams.model import SLAB_SAMPLES, Chunk, Circles, Column, Computed, Stream
 
 Split = Literal["half1", "half2", "odd", "even"]
 
@@ -47,7 +48,40 @@ def select_split(stream: Stream, split: Split) -> Stream:
 def _keep_parity(chunk: Chunk, index: int, odd: bool) -> Chunk:
     if chunk.period is None:
         return flag_also(chunk, lambda lo, hi: np.full(hi - lo, index % 2 != odd))
+    if chunk.circles:
+        bins = chunk.circles.bins
+        spans = slabs(0, len(chunk), bins * max(1, SLAB_SAMPLES // bins))
+        periods = np.concatenate([np.reshape(chunk.period[lo:hi], (-1, bins)).max(axis=1) for lo, hi in spans])
+        if (kept := np.flatnonzero(periods % 2 == odd)).size:
+            return _take_circles(chunk, chunk.circles, kept)
     return flag_also(chunk, lambda lo, hi: chunk.values("period", lo, hi, chunk.bad(lo, hi)) % 2 != odd)
+
+
+def _take_circles(chunk: Chunk, circles: Circles, kept: Array) -> Chunk:
+    """Close up the kept circles. Flagging the others would leave each in a tile of its own, which is slow."""
+    length = len(kept) * circles.bins
+
+    def places(start: int, stop: int) -> tuple[int, int, Array]:
+        circle, within = np.divmod(np.arange(start, stop), circles.bins)
+        source = kept[circle] * circles.bins + within
+        return int(source[0]), int(source[-1]) + 1, source - source[0]
+
+    def taken(column: Column) -> Computed:
+        def read(start: int, stop: int) -> Array:
+            lo, hi, chosen = places(start, stop)
+            return column[lo:hi][chosen]
+
+        return Computed(length, read)
+
+    def pointing(start: int, stop: int, polarised: bool) -> Angles:
+        lo, hi, chosen = places(start, stop)
+        return Angles(
+            *(angle[chosen] for angle in chunk.angles(lo, hi, chunk.bad(lo, hi), polarised) if angle is not None)
+        )
+
+    columns: dict[str, Any] = {name: taken(column) for name, column in chunk.columns().items() if "/" not in name}
+    columns["templates"] = {name: taken(column) for name, column in chunk.templates.items()}
+    return replace(chunk, **columns, pointing=pointing, circles=Circles(circles.bins, circles.turns[kept]))
 
 
 def _keep_half(chunk: Chunk, to_middle_s: float, first: bool) -> Chunk:
