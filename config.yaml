@@ -135,7 +135,7 @@ compute:  # Parallelism, and your cluster's settings. Changing them reruns nothi
   ranks: 1  # MPI ranks of each stage that handles streams.
   threads: null  # Threads of each rank. null: all cores on one rank, else 1.
   nodes: null  # Nodes to spread the ranks over. null: SLURM chooses.
-  launcher: null  # The command that starts ranks. null: "srun --mpi=pmi2" in a SLURM job, else mpiexec.
+  launcher: null  # The command that starts ranks. null: srun with PMI-2 in a SLURM job, else mpiexec.
   account: null  # SLURM account.
   partition: null  # SLURM partition.
   modules: []  # Environment modules to load before each stage.

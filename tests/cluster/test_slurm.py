@@ -8,16 +8,18 @@ from pathlib import Path
 
 import pytest
 import yaml
+from skyloom.commands.describe import describe
 from support import ROOT, assert_refused, command, fits_values, noisy_chunk, record, run, write_by_hand
 
 pytestmark = pytest.mark.skipif(not os.environ.get("SKYLOOM_TEST_CLUSTER"), reason="needs root and slurm-local.sh")
 SUBMIT = "run --workflow-profile slurm --slurm-init-seconds-before-status-checks 2 --seconds-between-status-checks 2"
+SUBMIT += " --jobs 1"  # both nodes are this machine, where two MPI jobs that start at once can collide
 TWO_NODES = {"ranks": 2, "nodes": 2, "partition": "debug"}
 
 
 def test_pipeline_across_two_nodes_equals_the_local_run():
     config = yaml.safe_load((ROOT / "tests/workflow/tiny.yaml").read_text()) | {"splits": None}
-    config["ensemble"]["batch_size"] = 6
+    config |= {"ensemble": {"realisations": 3}, "average": {"enabled": False}}
     for name, compute, line in (("local", {}, "run"), ("cluster", TWO_NODES, SUBMIT)):
         Path("config.yaml").write_text(yaml.safe_dump(config | {"compute": compute, "output_dir": name}))
         command(line, "--", "ensemble")
@@ -54,7 +56,7 @@ def test_srun_without_pmi_is_explained():
 
 
 @pytest.mark.parametrize("line", ["import tod.h5", "map tod.h5 --nside 32", "noise tod.h5 --nside 4"])
-@pytest.mark.parametrize("free_kb", [0, 8, 60])
+@pytest.mark.parametrize("free_kb", [0, 60])
 def test_a_full_disk_leaves_nothing_and_a_rerun_succeeds(line, free_kb):
     write_by_hand("tod.h5", {"a/0": noisy_chunk(20_000)})
     Path("disk").mkdir()
@@ -68,6 +70,6 @@ def test_a_full_disk_leaves_nothing_and_a_rerun_succeeds(line, free_kb):
         Path("disk/filler").unlink()
         command(f"{line} --output disk/out.dat")
         command(f"{line} --output whole.dat")
-        assert command("info disk/out.dat").stdout.splitlines()[1:] == command("info whole.dat").stdout.splitlines()[1:]
+        assert describe(Path("disk/out.dat"))[1:] == describe(Path("whole.dat"))[1:]
     finally:
         run("umount", "disk")

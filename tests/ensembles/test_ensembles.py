@@ -64,11 +64,14 @@ def test_estimate_is_unbiased_and_its_errors_are_right(changes):
     errors = (calibration.debias(spectra["sum"][300:]) - truth).reshape(200, -1)
     pulls, size = errors / calibration.errors.ravel(), truth.size
     assert np.abs(pulls.mean(axis=0)).max() < 4 * np.sqrt(1 / 200 + 1 / 300)
-    assert np.mean(np.abs(pulls) < 1) == pytest.approx(0.683, abs=0.045)
-    assert np.mean(np.abs(pulls) < 2) == pytest.approx(0.954, abs=0.025)
+    # Coverage needs more draws, so the two sets also change places.
+    reverse = calibrate({kind: bands[300:] for kind, bands in spectra.items()}, expected)
+    pooled = np.abs(np.append(pulls, (reverse.debias(spectra["sum"][:300]) - truth) / reverse.errors))
+    assert np.mean(pooled < 1) == pytest.approx(0.683, abs=0.045)
+    assert np.mean(pooled < 2) == pytest.approx(0.954, abs=0.025)
     precision = np.linalg.inv(calibration.covariance.reshape(size, size)) * (300 - size - 2) / 299  # Hartlap's factor
     chi_square = np.einsum("ki,ij,kj->k", errors, precision, errors).mean() / size
-    print(chi_square, np.mean(np.abs(pulls) < 1), np.abs(pulls.mean(axis=0)).max())
+    print(chi_square, np.mean(pooled < 1), np.abs(pulls.mean(axis=0)).max())
     assert chi_square == pytest.approx(1, abs=4 * np.sqrt(2 / size * (1 / 200 + 1 / 300)))
     assert (calibration.noise_bias / calibration.errors).max() > 2  # so the test would notice its absence
     if not changes:
@@ -115,7 +118,7 @@ def test_imported_data_lend_their_pointing_flags_and_fitted_noise():
 
 
 def test_a_killed_batch_keeps_its_finished_realisations():
-    configure()
+    configure({"simulation": {"circles": True}, "compute": {"threads": 1}})
     whole, _ = batch(1, 30, name="whole.h5")
     process = subprocess.Popen(
         ["skyloom", "ensemble", "--config", "config.yaml", "--first", "1", "--last", "30", "--output", "batch.h5"]

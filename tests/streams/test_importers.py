@@ -173,3 +173,14 @@ def test_text_tables_however_they_are_saved(rows, separator, encoding, newline, 
     columns, _ = read_text_table(Path("table.txt"), "a table")
     assert list(columns) == ["a", "b", "c"]
     assert np.array_equal(np.transpose(list(columns.values())), rows)
+
+
+def test_a_spreadsheet_with_a_row_of_units_and_decimal_commas():
+    text = "time;ra;dec;signal;flag\n(s);(deg);(deg);(mK);-\n0,5;200,125;30;1,5;0\n1;200,250;31;2;{}\n"
+    Path("scan.csv").write_text(text.format(0))
+    stream = imported(["scan.csv"])
+    assert (stream.unit, stream.chunks[0].sample_rate_hz) == ("mK", 2)
+    assert np.degrees(stream.chunks[0].phi[:]) == pytest.approx([200.125, 200.25])
+    Path("scan.csv").write_text(text.format(""))
+    with pytest.raises(sl.Refusal, match="empty cells"):
+        imported(["scan.csv"])

@@ -118,7 +118,9 @@ def test_files_named_in_the_config_stay_text(outside_data):
     shutil.copytree(outside_data / "toast/hwp/obs", folder)
     config = {"input": {"files": [f"{folder}/*.h5"]}, "map": {"nside": 8, "stokes": "IQU"}, "output_dir": "it's $HOME"}
     Path("config.yaml").write_text(yaml.safe_dump(config | {"splits": {"detectors": ["D1A-150", "D2A-150"]}}))
-    command("run")
+    command(
+        "run --", *(f"it's $HOME/{name}" for name in ("plots/spectrum.png", "plots/hits.png", "splits/detector2.fits"))
+    )
     assert not Path("hacked").exists()
     assert record("it's $HOME/noise.h5")["detectors"]["D1A-150"]["net"] == pytest.approx(20e-6, rel=0.05)
     assert fits_values("it's $HOME/map.fits", 3).sum() == fits_values(outside_data / "toast/hwp/toast_hits.fits").sum()

@@ -30,7 +30,7 @@ def available_cores() -> int:
 def mpi_launcher() -> str | None:
     """The shell words that start ranks here, if any do."""
     if "SLURM_JOB_ID" in os.environ:
-        return "srun --mpi=pmi2"
+        return "srun --mpi=pmi2 --kill-on-bad-exit"  # else the others wait for ever for a rank that died
     found = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
     return found and shlex.quote(found)
 

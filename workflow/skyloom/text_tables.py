@@ -10,6 +10,7 @@ from skyloom.arrays import Array
 from skyloom.errors import Refusal
 from skyloom.files import read_text
 
+_UNIT = re.compile(r"[\[(].*[\])]|deg|rad|s|ms|[umn]?K|-")
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "--"}
 
 
@@ -29,8 +30,11 @@ def read_text_table(path: Path, what: str) -> tuple[dict[str, Array], str]:
     first = next((i for i, (_, line, cells) in enumerate(rows) if _is_data(line, cells, separator)), None)
     if first is None:
         raise Refusal(f"{path}: holds no rows of numbers; give {what}")
-    heading = next((cells for _, _, cells in reversed(rows[:first]) if _named(cells) >= _named(rows[first][2])), None)
+    above = [cells for _, _, cells in rows[:first] if _named(cells) >= _named(rows[first][2])]
+    heading = above[-1] if above else None
     names = heading or [f"col{i + 1}" for i in range(len(rows[first][2]))]
+    if len(above) > 1 and len(above[-2]) == len(names) and any(_UNIT.fullmatch(cell) for cell in names):
+        names = [f"{name} [{unit.strip('[]()')}]" for name, unit in zip(above[-2], names, strict=True)]
     names = names[: max(i + 1 for i, name in enumerate(names) if name)]
     data = [
         (number, _padded(path, number, cells, len(names), separator))
@@ -39,8 +43,11 @@ def read_text_table(path: Path, what: str) -> tuple[dict[str, Array], str]:
     ]
     if len({name for name in names if name}) < _named(names):
         raise Refusal(f"{path}: the header names a column twice ({', '.join(names)}); rename one")
+    # 1,234 is a decimal in some countries and a thousand in others. Only the other cells can tell which.
+    commas = [cell for _, cells in data for cell in cells if "," in cell]
+    decimal_comma = any(not re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", cell) for cell in commas)
     columns = {
-        name: _column(path, name, [(n, cells[i]) for n, cells in data], separator)
+        name: _column(path, name, [(n, cells[i]) for n, cells in data], separator, decimal_comma)
         for i, name in enumerate(names)
         if name
     }
@@ -77,8 +84,12 @@ def _number(cell: str, separator: str | None) -> float | None:
 
 
 def _is_data(line: str, cells: list[str], separator: str | None) -> bool:
-    numbers = sum(bool(cell) and _number(cell, separator) is not None for cell in cells)
-    return not line.lstrip().startswith("#") and numbers >= 2 and 2 * numbers > _named(cells)
+    numbers = sum(cell.lower() not in _MISSING and _number(cell, separator) is not None for cell in cells)
+    return (
+        not line.lstrip().startswith("#")
+        and numbers >= 2
+        and 2 * numbers >= _named(cells) - sum(cell.lower() in _MISSING for cell in cells)
+    )
 
 
 def _padded(path: Path, number: int, cells: list[str], width: int, separator: str | None) -> list[str]:
@@ -87,13 +98,12 @@ def _padded(path: Path, number: int, cells: list[str], width: int, separator: st
     return cells + [""] * (width - len(cells))
 
 
-def _column(path: Path, name: str, cells: list[tuple[int, str]], separator: str | None) -> Array:
+def _column(path: Path, name: str, cells: list[tuple[int, str]], separator: str | None, decimal_comma: bool) -> Array:
     values = [_number(cell, separator) for _, cell in cells]
     wrong = [cells[i] for i, value in enumerate(values) if value is None]
     if 2 * len(wrong) > len(cells):
         return np.array([cell for _, cell in cells])
-    # 1,234 is a decimal in some countries and a thousand in others; points in the same column give it away.
-    if any("." in cell for _, cell in cells) or all(re.fullmatch(r"-?\d{1,3}(,\d{3})?", cell) for _, cell in cells):
+    if not decimal_comma or any("." in cell for _, cell in cells):
         wrong += [(number, cell) for number, cell in cells if "," in cell]
     if wrong:
         raise Refusal(

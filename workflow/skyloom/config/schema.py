@@ -123,7 +123,7 @@ class Compute(Section):
     nodes: int | None = positive(None)
     """Nodes to spread the ranks over. null: SLURM chooses."""
     launcher: str | None = None
-    """The command that starts ranks. null: "srun --mpi=pmi2" in a SLURM job, else mpiexec."""
+    """The command that starts ranks. null: srun with PMI-2 in a SLURM job, else mpiexec."""
     account: str | None = None
     """SLURM account."""
     partition: str | None = None

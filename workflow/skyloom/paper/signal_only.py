@@ -1,5 +1,7 @@
 """The paper's Sections 5.1 and 5.3, with the error that its tests could not see."""
 
+from dataclasses import replace
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -54,6 +56,9 @@ def accuracy(lab: Lab) -> Figure:
     for length, style in ((2**11 // lab.shrink, "^-"), (2**17 // lab.shrink, "s-")):
         errors.append([worst(lab.map(stream, filter_length=length, tolerance=t), lab.cmb) for t in tolerances])
         axes.loglog(tolerances, errors[-1], style, label=f"filter length {length}")
+    rounded = stream.with_chunks(lambda chunk: replace(chunk, signal=chunk.signal[:].astype(np.float32)))
+    floor = [worst(lab.map(rounded, tolerance=t), lab.cmb) for t in tolerances[2:5]]
+    axes.loglog(tolerances[2:5], floor, "o:", label="data in single precision")
     axes.set(xlabel="tolerance", ylabel="largest error / largest input")
     axes.legend()
     worse = np.max(errors, axis=0)
@@ -68,7 +73,7 @@ def accuracy(lab: Lab) -> Figure:
         "yes",
         f"{worse[3]:.0e} at 1e-8, {worse[-1]:.0e} at 1e-12",
         worse[-1] > 0.1 * worse[3],
-        "Signal and residual are in double precision here. A floor near 1e-7 is what single-precision data would give.",
+        f"We work in double precision. With the data rounded to single, the error does stop, at {floor[-1]:.0e}.",
     )
     return figure
 
@@ -85,7 +90,12 @@ def balloon(lab: Lab) -> Figure:
     show_map(axes[1], error(noisy, truth), "less the input", "uK")
     typical = np.nanstd(error(clean, truth)) / np.nanstd(intensity(clean.sky))
     pixels, largest = len(clean.sky.pixels) * lab.shrink**2, worst(clean, truth)
-    lab.claim("12. Pixels of the balloon's map, at nside 1024", "about 6e5", f"{pixels:.1e}", 5e5 < pixels < 7e5)
+    lab.claim(
+        "12. Pixels of the balloon's map, which the width of our sweep sets",
+        "about 6e5",
+        f"{pixels:.1e}",
+        5e5 < pixels < 7e5,
+    )
     lab.claim(
         "12. Its signal is recovered at tolerance 1e-6",
         "to 1e-5",

@@ -67,6 +67,7 @@ def show_map(
         style = {"cmap": "viridis", "vmin": 0, "vmax": np.percentile(values[seen], 99)}
     axes.imshow(np.where(np.isinf(image), np.nan, 1), origin="lower", cmap="gray", vmin=0, vmax=1.5)
     shown = axes.imshow(np.where(np.isinf(image), np.nan, image), origin="lower", **style)
-    axes.figure.colorbar(shown, ax=axes, orientation="horizontal", shrink=0.6, aspect=30, pad=0.02, label=unit)
+    bar = axes.figure.colorbar(shown, ax=axes, orientation="horizontal", shrink=0.6, aspect=30, pad=0.02, label=unit)
+    bar.ax.ticklabel_format(scilimits=(-2, 5))
     axes.set(title=title)
     axes.set_axis_off()

@@ -90,6 +90,8 @@ class _Table:
                 "phi": self.angle("ra"),
             }
         shared |= {role: self.column(name)[0] for role in ("flags", "period") if (name := self.name_of(role))}
+        if isinstance(shared.get("flags"), np.ndarray) and np.isnan(shared["flags"]).any():
+            raise Refusal(f"{self.path}: column 'flags' has empty cells; write 0 for good samples and 1 for bad ones")
         shared |= {f"templates/{name}": self.column(name)[0] for name in settings.templates}
         signals = {name: self.column(name) for name in self.signals or [str(self.name_of("signal", needed=True))]}
         units = [

@@ -23,7 +23,7 @@ def evenly_sampled(
     if not steps_s.size or not np.all(steps_s > 0):
         row = int(np.argmin(steps_s > 0)) + 2 if steps_s.size else 1
         raise Refusal(
-            f"{path}: 'time' does not increase at data row {row}; sort the rows, and remove repeated or empty times"
+            f"{path}: 'time' is missing or falls at data row {row}; sort the rows, and remove repeats and blanks"
         )
     typical_s = np.median(steps_s)
     if rate_hz is None:
