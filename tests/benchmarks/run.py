@@ -40,10 +40,13 @@ def process(*words):
     return float(seconds), float(peak_kb) / 1024, done.stdout
 
 
-def alternated(commands, repeats):
-    """Median seconds and MB of each command, run in turn."""
-    runs = [[process(*words)[:2] for words in commands.values()] for _ in range(repeats)]
-    return dict(zip(commands, np.median(runs, axis=0), strict=True))
+def alternated(commands, repeats, patience=np.inf):
+    """Median seconds and MB of each command, run in turn. One over ``patience`` times the runner-up runs once."""
+    runs = {name: [process(*words)[:2]] for name, words in commands.items()}
+    cutoff = patience * max(sorted(first[0][0] for first in runs.values())[:2])
+    for name in [name for name in commands if runs[name][0][0] < cutoff] * (repeats - 1):
+        runs[name].append(process(*commands[name])[:2])
+    return {name: np.median(values, axis=0) for name, values in runs.items()}
 
 
 def mapping(stream, *options, output="map.fits", nside=NSIDE):
@@ -96,11 +99,7 @@ def peers(options):
                     process(*script, variants[0])  # fills its caches
                 variants = sorted(variants, key=lambda variant: process(*script, variant)[0])
             commands[name], settings[name] = [*script, variants[0]], variants[0]
-        first = alternated(commands, 1)
-        # A code that takes over twice as long as the fastest peer is not run again.
-        cutoff = 2 * min(first[name][0] for name in PEERS)
-        close = {name: words for name, words in commands.items() if first[name][0] < cutoff}
-        medians = first | alternated(close, options.repeats)
+        medians = alternated(commands, options.repeats, patience=2)
         ours = sl.read_map("map.fits")
         maps = {"skyloom": ours.values} | {name: np.load(f"{name}.npy") for name in PEERS}
         common = np.all([np.abs(values) < 1e6 for values in maps.values()], axis=(0, 1)) & (ours.rcond > 0.1)
