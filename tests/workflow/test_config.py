@@ -5,6 +5,7 @@ import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 from skyloom import Refusal
+from skyloom.config.jobs import Jobs
 from skyloom.config.loading import load_config, presets, validated
 from skyloom.config.plan import Plan
 from skyloom.config.template import commented_yaml
@@ -57,9 +58,8 @@ def test_bad_configs_name_the_file_and_the_key(text, message):
 
 
 def test_resources_grow_with_the_data_and_the_attempt():
-    small, large = (
-        Plan({"preset": name}, is_module=True).resources(parallel=True, solves=1) for name in (None, "planck-full")
-    )
+    configs = (load_config(None, name, []) for name in (None, "planck-full"))
+    small, large = (Jobs(config, []).resources(parallel=True, solves=1) for config in configs)
     assert small["mem_mb"](None, 1) < 2000 < 6000 < large["mem_mb"](None, 1)
     assert small["runtime"](None, 1) < large["runtime"](None, 1)
     for name in ("mem_mb", "runtime"):

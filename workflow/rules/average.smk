@@ -11,11 +11,11 @@ rule average:
         f"{LOGS}/average.benchmark.tsv"
     conda:
         ENVIRONMENT
-    threads: plan.threads
+    threads: jobs.threads
     resources:
-        **plan.resources(parallel=True),
+        **jobs.resources(parallel=True),
     params:
-        skyloom=plan.command,
+        skyloom=jobs.command,
         options=verbatim(plan.average_options()),
     shell:
         "{params.skyloom} average {params.options:q} --threads {threads} --output {output.circles:q} -- {input:q} 2>&1 | tee {log:q}"

@@ -1,5 +1,6 @@
 import sys
 
+from skyloom.config.jobs import Jobs
 from skyloom.config.plan import Plan, options
 from skyloom.config.schema import PAIRS
 from skyloom.errors import Refusal
@@ -12,6 +13,7 @@ except Refusal as refusal:
     sys.exit(1)
 
 settings = plan.config
+jobs = Jobs(settings, plan.files)
 RESULTS, LOGS = plan.results, plan.logs
 ENVIRONMENT = "../../envs/conda.yaml"
 SPLITS = sorted({*settings.split_detectors, *(name for pair in settings.differences.values() for name in pair)})

@@ -17,11 +17,11 @@ rule batch:
         last=r"\d+",
     conda:
         ENVIRONMENT
-    threads: plan.threads
+    threads: jobs.threads
     resources:
-        **plan.resources(parallel=True, solves=maps_in_batch),
+        **jobs.resources(parallel=True, solves=maps_in_batch),
     params:
-        skyloom=plan.command,
+        skyloom=jobs.command,
         settings=verbatim(plan.ensemble_settings(simulation=True) + options(**ENSEMBLE_FILES)),
     shell:
         "{params.skyloom} ensemble {params.settings:q} --first {wildcards.first} --last {wildcards.last} --threads {threads} --output {output.batch:q} 2>&1 | tee {log:q}"
@@ -46,11 +46,11 @@ rule debias:
         f"{LOGS}/debias.benchmark.tsv"
     conda:
         ENVIRONMENT
-    threads: plan.threads
+    threads: jobs.threads
     resources:
-        **plan.resources(),
+        **jobs.resources(),
     params:
-        skyloom=plan.command,
+        skyloom=jobs.command,
         settings=verbatim(plan.ensemble_settings(simulation=False) + options(difference=DIFFERENCES)),
     shell:
         "{params.skyloom} debias {params.settings:q} --map {input.map:q} --threads {threads} --output {output.table:q} -- {input.batches:q} 2>&1 | tee {log:q}"

@@ -13,11 +13,11 @@ if not plan.simulated and plan.raw != plan.files:
             f"{LOGS}/import.benchmark.tsv"
         conda:
             ENVIRONMENT
-        threads: plan.threads
+        threads: jobs.threads
         resources:
-            **plan.resources(parallel=True),
+            **jobs.resources(parallel=True),
         params:
-            skyloom=plan.command,
+            skyloom=jobs.command,
             settings=verbatim(plan.settings({"input"}, {"input": {"files"}})),
         shell:
             "{params.skyloom} import {params.settings:q} --threads {threads} --output {output.stream:q} -- {input:q} 2>&1 | tee {log:q}"

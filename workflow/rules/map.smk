@@ -12,11 +12,11 @@ rule map:
         f"{LOGS}/map.benchmark.tsv"
     conda:
         ENVIRONMENT
-    threads: plan.threads
+    threads: jobs.threads
     resources:
-        **plan.resources(parallel=True, solves=1),
+        **jobs.resources(parallel=True, solves=1),
     params:
-        skyloom=plan.command,
+        skyloom=jobs.command,
         options=verbatim(plan.map_options("map")),
         limits=plan.limits("memory_gb", "checkpoint_seconds"),
     shell:
@@ -32,7 +32,7 @@ use rule map as binned with:
     benchmark:
         f"{LOGS}/binned.benchmark.tsv"
     params:
-        skyloom=plan.command,
+        skyloom=jobs.command,
         options=verbatim(plan.map_options("binned")),
         limits=plan.limits("memory_gb", "checkpoint_seconds"),
 
@@ -48,7 +48,7 @@ use rule map as split with:
     wildcard_constraints:
         name="|".join(["half1", "half2", "odd", "even", *settings.split_detectors]),
     params:
-        skyloom=plan.command,
+        skyloom=jobs.command,
         options=lambda wildcards: plan.map_options(wildcards.name),
         limits=plan.limits("memory_gb", "checkpoint_seconds"),
 
@@ -68,9 +68,9 @@ rule difference:
         ENVIRONMENT
     threads: 1
     resources:
-        **plan.resources(),
+        **jobs.resources(),
     params:
-        skyloom=plan.command,
+        skyloom=jobs.command,
     shell:
         "{params.skyloom} difference --output {output.map:q} -- {input:q} 2>&1 | tee {log:q}"
 

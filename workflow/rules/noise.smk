@@ -12,11 +12,11 @@ rule noise:
         f"{LOGS}/noise.benchmark.tsv"
     conda:
         ENVIRONMENT
-    threads: plan.threads
+    threads: jobs.threads
     resources:
-        **plan.resources(parallel=True, solves=2 * settings.noise.iterations + 1),
+        **jobs.resources(parallel=True, solves=2 * settings.noise.iterations + 1),
     params:
-        skyloom=plan.command,
+        skyloom=jobs.command,
         options=verbatim(plan.noise_options()),
         limits=plan.limits("memory_gb", "max_iterations", "allow_unconverged"),
     shell:

@@ -11,11 +11,11 @@ rule experiment:
         name="|".join([*EXPERIMENTS, "mission"]),
     conda:
         ENVIRONMENT
-    threads: plan.threads
+    threads: jobs.threads
     resources:
-        **plan.resources(),
+        **jobs.resources(),
     params:
-        skyloom=plan.command,
+        skyloom=jobs.command,
         scale=settings.paper or "small",
     shell:
         "{params.skyloom} paper {wildcards.name} --scale {params.scale} --threads {threads} --output {output.claims:q} 2>&1 | tee {log:q}"
@@ -35,8 +35,8 @@ rule claims:
         ENVIRONMENT
     threads: 1
     resources:
-        **plan.resources(),
+        **jobs.resources(),
     params:
-        skyloom=plan.command,
+        skyloom=jobs.command,
     shell:
         "{params.skyloom} paper claims --output {output.claims:q} -- {input:q} 2>&1 | tee {log:q}"

@@ -19,9 +19,9 @@ rule plot:
         ENVIRONMENT
     threads: 1
     resources:
-        **plan.resources(),
+        **jobs.resources(),
     params:
-        skyloom=plan.command,
+        skyloom=jobs.command,
         kind=lambda wildcards: FIGURES[wildcards.name][0],
         title=lambda wildcards: FIGURES[wildcards.name][1],
     shell:
@@ -42,8 +42,8 @@ rule provenance:
         ENVIRONMENT
     threads: 1
     resources:
-        **plan.resources(),
+        **jobs.resources(),
     params:
-        skyloom=plan.command,
+        skyloom=jobs.command,
     shell:
         "{params.skyloom} provenance --output {output.table:q} -- {input:q} 2>&1 | tee {log:q}"

@@ -11,11 +11,11 @@ rule theory:
         f"{LOGS}/theory.benchmark.tsv"
     conda:
         ENVIRONMENT
-    threads: plan.threads
+    threads: jobs.threads
     resources:
-        **plan.resources(),
+        **jobs.resources(),
     params:
-        skyloom=plan.command,
+        skyloom=jobs.command,
         settings=verbatim(plan.settings({"simulation": {"sky": {"nside", "cmb", "table_kind", "table_unit"}}})),
     shell:
         "{params.skyloom} theory {params.settings:q} --output {output.table:q} 2>&1 | tee {log:q}"
@@ -35,11 +35,11 @@ rule sky:
         f"{LOGS}/sky.benchmark.tsv"
     conda:
         ENVIRONMENT
-    threads: plan.threads
+    threads: jobs.threads
     resources:
-        **plan.resources(),
+        **jobs.resources(),
     params:
-        skyloom=plan.command,
+        skyloom=jobs.command,
         settings=verbatim(plan.settings({"simulation": {"sky", "seed", "realisation", "scan"}})),
     shell:
         "{params.skyloom} sky {params.settings:q} --theory {input.theory:q} --threads {threads} --output {output.sky:q} 2>&1 | tee {log:q}"
@@ -60,11 +60,11 @@ if plan.simulated:
             f"{LOGS}/simulate.benchmark.tsv"
         conda:
             ENVIRONMENT
-        threads: plan.threads
+        threads: jobs.threads
         resources:
-            **plan.resources(parallel=True),
+            **jobs.resources(parallel=True),
         params:
-            skyloom=plan.command,
+            skyloom=jobs.command,
             settings=verbatim(plan.settings({"simulation"}, {"simulation": {"sky"}}) + options(sky=SKY)),
         shell:
             "{params.skyloom} simulate {params.settings:q} --threads {threads} --output {output.stream:q} 2>&1 | tee {log:q}"

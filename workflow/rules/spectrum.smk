@@ -13,11 +13,11 @@ rule spectrum:
         f"{LOGS}/spectrum.benchmark.tsv"
     conda:
         ENVIRONMENT
-    threads: plan.threads
+    threads: jobs.threads
     resources:
-        **plan.resources(),
+        **jobs.resources(),
     params:
-        skyloom=plan.command,
+        skyloom=jobs.command,
         options=verbatim(plan.spectrum_options()),
     shell:
         "{params.skyloom} spectrum {params.options:q} --threads {threads} --output {output.table:q} -- {input.map:q} 2>&1 | tee {log:q}"
@@ -35,7 +35,7 @@ use rule spectrum as input_spectrum with:
     benchmark:
         f"{LOGS}/input_spectrum.benchmark.tsv"
     params:
-        skyloom=plan.command,
+        skyloom=jobs.command,
         options=options(
             bin_width=settings.spectrum.bin_width,
             beam_fwhm_arcmin=settings.simulation.sky.fwhm_arcmin,

@@ -11,6 +11,7 @@ from skyloom.noise.model import NoiseModel
 from skyloom.streams.model import Chunk
 
 SHORTEST_DEFAULT, LONGEST_DEFAULT = 1 << 12, 1 << 17
+_FINEST_GRID = 1 << 22
 _TURNS_COVERED = 2
 _KNEE_PERIODS_COVERED = 12
 
@@ -62,7 +63,7 @@ def _cut_response(model: NoiseModel, rate_hz: float, half: int, fft_length: int)
     def transform(taps: Array, length: int) -> Array:
         return 2 * np.fft.rfft(taps, length).real - taps[0]
 
-    fine = max(16 * half, fft_length)
+    fine = next_power_of_two(max(min(16 * half, _FINEST_GRID), 4 * half, min(fft_length, _FINEST_GRID)))
     taps = np.fft.irfft(1 / model.power(np.fft.rfftfreq(fine, 1 / rate_hz)))[: half + 1]
     # A running mean takes out what is left of the response to a constant. Unlike a change
     # of the centre tap, it spares all but the lowest frequencies, even for white noise.

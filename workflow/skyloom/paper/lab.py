@@ -6,15 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skyloom.arrays import Array
+from skyloom.arrays import Array, slabs
 from skyloom.config.loading import merged, validated
 from skyloom.mapmaking.settings import MapSettings
 from skyloom.mapmaking.solver import MapResult, make_map
 from skyloom.maps.skymap import UNSEEN, SkyMap
+from skyloom.parallel import Team
 from skyloom.simulation.api import simulate
 from skyloom.simulation.sky import SkyModel, sky_theory
 from skyloom.spectra.estimator import power_spectrum
-from skyloom.streams.model import Stream
+from skyloom.streams.model import SLAB_SAMPLES, Chunk, Stream
 
 TURNS = 60
 
@@ -75,12 +76,11 @@ class Lab:
     def cmb(self) -> SkyMap:
         return self.sky()
 
-    def stream(self, content: str, sky: SkyMap | None = None, *, held: bool = True, **changes: Any) -> Stream:
-        """``held`` draws the samples once, for a stream that is mapped many times."""
+    def stream(self, content: str, sky: SkyMap | None = None, *, hold: bool = True, **changes: Any) -> Stream:
         stream = simulate(
             self.settings(content=content, **changes), sky=None if content == "noise" else sky or self.cmb
         )
-        return stream.with_chunks(lambda chunk: replace(chunk, signal=_drawn(chunk.signal))) if held else stream
+        return held(stream) if hold else stream
 
     def map(self, stream: Stream, **changes: Any) -> MapResult:
         """By default with the paper's filter length and preconditioner."""
@@ -102,9 +102,14 @@ class Lab:
         return self.ell >= min(100, self.nside)
 
 
-def _drawn(signal: Any) -> Array:
-    size = 1 << 20
-    return np.concatenate([signal[start : start + size] for start in range(0, len(signal), size)])
+def held(stream: Stream) -> Stream:
+    """With its signal computed once, for a stream that is mapped many times."""
+
+    def hold(chunk: Chunk) -> Chunk:
+        spans = list(slabs(0, len(chunk), SLAB_SAMPLES))
+        return replace(chunk, signal=np.concatenate(Team().map(lambda span: chunk.signal[slice(*span)], spans)))
+
+    return stream.with_chunks(hold)
 
 
 def intensity(sky: SkyMap) -> Array:

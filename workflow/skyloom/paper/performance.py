@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from skyloom.circles.averaging import average
 from skyloom.mapmaking.solver import MapResult
-from skyloom.paper.lab import TURNS, Lab
+from skyloom.paper.lab import TURNS, Lab, held
 from skyloom.parallel import available_cores, mpi_launcher
 from skyloom.plots.canvas import panels
 from skyloom.streams.model import Stream
@@ -67,7 +67,7 @@ def scaling(lab: Lab) -> Figure:
 
 
 def efficiency(lab: Lab) -> Figure:
-    launcher, stream = mpi_launcher(), lab.stream("noise", held=False)
+    launcher, stream = mpi_launcher(), lab.stream("noise", hold=False)
     counts = [ranks for ranks in (1, 2, 4, 8) if ranks == 1 or (launcher and ranks <= available_cores())]
     indices = []
     with tempfile.TemporaryDirectory(dir=".") as folder:
@@ -112,7 +112,7 @@ def convergence(lab: Lab) -> Figure:
         results[f"P60 {content}"] = lab.map(lab.stream(content))
         repeated = lab.stream(content, period_s=180, detectors=[lab.detector(turns=TURNS // 3)])
         results[f"3 turns {content}"] = lab.map(repeated)
-        results[f"averaged {content}"] = lab.map(average(repeated))
+        results[f"averaged {content}"] = lab.map(held(average(repeated)))
     most = max(result.iterations for result in results.values())
     lab.claim("3. Iterations to 1e-6", "a few tens, at most about 50", _counts(results), most <= 55)
     fits = [np.corrcoef(np.arange(r.iterations - 2), np.log(r.residuals[3:]))[0, 1] for r in results.values()]
@@ -125,7 +125,7 @@ def convergence(lab: Lab) -> Figure:
 def mission(lab: Lab) -> Figure:
     results = {}
     for content in ("signal", "noise"):
-        whole = lab.stream(content, held=False, period_s=60 * TURNS, detectors=[lab.detector(turns=1)])
+        whole = lab.stream(content, hold=False, period_s=60 * TURNS, detectors=[lab.detector(turns=1)])
         results[f"P {content}"], results[f"P60 {content}"] = lab.map(whole), lab.map(lab.stream(content))
     lab.claim(
         "3. The whole mission reaches 1e-6",

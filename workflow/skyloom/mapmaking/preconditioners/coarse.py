@@ -17,7 +17,7 @@ from skyloom.mapmaking.tiling import Tile
 _SAMPLES_PER_CELL = 4
 _COARSEST_NSIDE = 64  # larger cells miss too many stripes
 _FEWEST_SAMPLES = 1 << 20
-_LONGEST_BIN = 128
+_SHORTEST_BIN, _LONGEST_BIN = 16, 128
 _SLOW_POLARISATION = 0.01
 _WHITE_ENOUGH = 0.6
 _INNER_TOLERANCE = 0.2
@@ -52,7 +52,9 @@ def coarse(equations: NormalEquations, diagonal: Diagonal) -> TwoLevel:
         cycles_per_sample = (
             np.argmax(noise_filter.response >= _WHITE_ENOUGH * noise_filter.response[-1]) / tile.fft_length
         )
-        width = min(span, max(2, next_power_of_two(span * np.clip(2 * cycles_per_sample, 1 / _LONGEST_BIN, 1 / 8))))
+        width = min(
+            span, max(2, next_power_of_two(span * np.clip(2 * cycles_per_sample, 1 / _LONGEST_BIN, 1 / _SHORTEST_BIN)))
+        )
         return Binning(np.arange(rows + 1) * span, _equal_bins(rows, span, width), width, span)
 
     return TwoLevel(equations, diagonal, _levels(equations)[0], _slow_stokes(equations), binning, _INNER_TOLERANCE)
