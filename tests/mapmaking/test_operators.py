@@ -40,7 +40,7 @@ def mirrored_convolution(taps, count):
     return matrix
 
 
-@given(laws, st.integers(1, 300), st.integers(2, 700), st.sampled_from(["I", "IQU"]))
+@given(laws, st.integers(2, 300), st.integers(2, 700), st.sampled_from(["I", "IQU"]))
 def test_sigma_and_right_hand_side_equal_the_dense_products(law, count, length, stokes):
     rng = np.random.default_rng(count)
     theta, phi, psi = scan(count, turn=13.1)

@@ -92,8 +92,8 @@ def test_law_is_recovered_from_averaged_circles(alpha):
 
 def test_fits_of_chunks_that_share_a_name_follow_their_files():
     for name, scale in (("a.h5", 1), ("b.h5", 3)):
-        data = noisy_chunk(50_000)
-        write_by_hand(name, {"d/0": data | {"signal": scale * data["signal"]}})
+        noise = red_noise(np.random.default_rng(scale), 50_000, 10, net=scale, knee_hz=0.2, alpha=-1, f_min_hz=1e-4)
+        write_by_hand(name, {"d/0": noisy_chunk(50_000, signal=noise)})
     estimate = sl.estimate_noise(sl.read_stream(["a.h5", "b.h5"]), sl.MapSettings(nside=4), per_chunk=True)
     estimate.write("noise.h5")
     swapped = sl.NoiseEstimate.read("noise.h5").apply(sl.read_stream(["b.h5", "a.h5"]))
