@@ -22,7 +22,7 @@ _MOST_DETECTORS = 10
 
 
 def _stokes(values: Any, unit: str | None, frame: str | None) -> Figure:
-    figure, axes = panels(1, len(values))
+    figure, axes = panels(1, len(values), (6.0, 4.3))
     seen = np.abs(values[0]) < 1e29
     mean = values[0, seen].mean()
     values[0, seen] -= mean
