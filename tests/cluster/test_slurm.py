@@ -13,20 +13,28 @@ from support import ROOT, assert_refused, command, fits_values, noisy_chunk, rec
 
 pytestmark = pytest.mark.skipif(not os.environ.get("SKYLOOM_TEST_CLUSTER"), reason="needs root and slurm-local.sh")
 SUBMIT = "run --workflow-profile slurm --slurm-init-seconds-before-status-checks 2 --seconds-between-status-checks 2"
-SUBMIT += " --jobs 1"  # both nodes are this machine, where two MPI jobs that start at once can collide
 TWO_NODES = {"ranks": 2, "nodes": 2, "partition": "debug"}
 
 
 def test_pipeline_across_two_nodes_equals_the_local_run():
     config = yaml.safe_load((ROOT / "tests/workflow/tiny.yaml").read_text()) | {"splits": None}
-    # No ensemble: its batches can fail in MPI start-up under PMI-2 (see docs/clusters.md).
-    config |= {"ensemble": None, "average": {"enabled": False}}
+    config |= {"ensemble": {"realisations": 3}, "average": {"enabled": False}}
     for name, compute, line in (("local", {}, "run"), ("cluster", TWO_NODES, SUBMIT)):
         Path("config.yaml").write_text(yaml.safe_dump(config | {"compute": compute, "output_dir": name}))
-        command(line, "--", f"{name}/cl.ecsv")
+        command(line, "--", "ensemble")
     assert record("cluster/map.fits")["ranks"] == 2
     assert "n[1-2]" in run("sacct", "--noheader", "--format", "NodeList").stdout
-    assert fits_values("cluster/map.fits") == pytest.approx(fits_values("local/map.fits"), rel=1e-4, abs=1e-3)
+    assert record("cluster/ensemble/batches/1-3.h5")["ranks"] == 2
+    for name in ("map.fits", "ensemble/sum_variance.fits"):
+        assert fits_values(f"cluster/{name}") == pytest.approx(fits_values(f"local/{name}"), rel=1e-4, abs=1e-3)
+
+
+def test_mpi_starts_whatever_the_heap_holds():
+    program = """import os
+from skyloom.commands.launch import world
+kept = [os.urandom(size) for size in range(520, 4000, 8) for _ in range(6)][::2]
+assert world(2).allreduce(1) == 2"""
+    run(*"timeout 30 srun --mpi=pmi2 --kill-on-bad-exit -N 2 -n 2 python -c".split(), program)
 
 
 def test_a_cancelled_solve_is_retried_from_its_checkpoint():

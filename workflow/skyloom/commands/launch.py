@@ -27,6 +27,7 @@ def world(expected: int | None) -> Any:
     expected = expected or announced
     if expected == announced == 1 and "PMIX_RANK" not in os.environ:
         return None
+    _avoid_ucx_under_srun()
     try:
         import mpi4py
 
@@ -46,6 +47,15 @@ def world(expected: int | None) -> Any:
         )
     _failures = comm.Dup() if comm.size > 1 else None
     return comm
+
+
+def _avoid_ucx_under_srun() -> None:
+    """MPICH 5.0.2 pads its UCX address with stale heap bytes, which can overflow a request to SLURM's PMI-2."""
+    if "SLURM_STEP_ID" in os.environ and "MPI4PY_LIBMPI" not in os.environ:
+        from importlib.metadata import distributions
+
+        if any(distributions(name="mpich")):  # a site's own library may have no other transport
+            os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
 
 
 def guarded(command: Callable[[], Any]) -> int:
