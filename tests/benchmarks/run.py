@@ -114,7 +114,7 @@ def iteration(options):
     from skyloom.parallel import Team
 
     def bare_transforms(tile, _):
-        for _, count in tile.batches():
+        for _, count in tile.batches:
             plan = convolver(count, tile.fft_length, np.float32, count > 1, paired=True)
             plan.buffer[:] = 0  # unnormalised transforms would soon overflow
             plan.forward.execute()

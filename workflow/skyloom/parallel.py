@@ -5,6 +5,7 @@ import os
 import shlex
 import shutil
 import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
@@ -12,7 +13,6 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
-from tqdm import tqdm
 
 from skyloom.arrays import Array
 from skyloom.errors import Refusal
@@ -21,6 +21,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 log = logging.getLogger("skyloom")
+_QUIET_S = 2
 
 
 def available_cores() -> int:
@@ -93,20 +94,26 @@ class Team:
     def map(self, work: Callable[[T], R], items: Sequence[T], label: str | None = None) -> list[R]:
         """``work`` on each local item, by this rank's threads. A label shows progress."""
         if self.threads == 1 or len(items) == 1:
-            return [work(item) for item in self.progress(items, label)]
+            return [work(item) for item in self._progress(items, label)]
         futures = [self._pool.submit(work, item) for item in items]
         try:
-            return [future.result() for future in self.progress(futures, label)]
+            return [future.result() for future in self._progress(futures, label)]
         except BaseException:
             for future in futures:
                 future.cancel()
             wait(futures)
             raise
 
-    def progress(self, items: Sequence[T], label: str | None) -> Any:
-        if label is None or self.rank or not log.isEnabledFor(logging.INFO):
-            return items
-        return tqdm(items, desc=label, delay=2, mininterval=0.2 if sys.stdout.isatty() else 10, file=sys.stdout)
+    def _progress(self, items: Sequence[T], label: str | None) -> Iterator[T]:
+        shown, began = label and not self.rank and log.isEnabledFor(logging.INFO), time.monotonic()
+        for done, item in enumerate(items):
+            if shown and time.monotonic() - began > _QUIET_S:
+                from tqdm import tqdm  # quick work need not wait for this import
+
+                pause_s = 0.2 if sys.stdout.isatty() else 10
+                yield from tqdm(items[done:], label, len(items), initial=done, mininterval=pause_s, file=sys.stdout)
+                return
+            yield item
 
 
 def split_evenly(items: Sequence[T], costs: Sequence[float], parts: int) -> list[Sequence[T]]:

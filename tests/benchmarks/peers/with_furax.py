@@ -1,4 +1,6 @@
-"""furax's Toeplitz operator and CG on one-hour chunks. VARIANT is the number of bands."""
+"""furax's Toeplitz operator and CG on one-hour chunks. VARIANT is bands, method and FFT size (0: its own), such as
+2048/parallel/0.
+"""
 
 import healpy as hp
 import jax
@@ -10,7 +12,7 @@ from shared import HOUR, NSIDE, STOKES, TOLERANCE, VARIANT, read, write
 
 jax.config.update("jax_enable_x64", True)
 data, law = read()
-count, bands = 12 * NSIDE**2, int(VARIANT)
+count, (bands, method, fft_size) = 12 * NSIDE**2, VARIANT.split("/")
 pixels = jnp.asarray(hp.ang2pix(NSIDE, data.pop("theta"), data.pop("phi"), nest=True).reshape(-1, HOUR), jnp.int32)
 signal = jnp.asarray(data.pop("signal").reshape(-1, HOUR))
 weights = jnp.ones((1, 1, 1))
@@ -18,10 +20,13 @@ if STOKES == "IQU":
     twice = 2 * data.pop("psi").reshape(-1, HOUR)
     weights = jnp.stack([jnp.ones(twice.shape), jnp.cos(twice), jnp.sin(twice)], axis=-1)
 frequency = np.maximum(np.fft.rfftfreq(HOUR, 1 / law["sample_rate_hz"]), law["f_min_hz"])
-taps = np.fft.irfft(1 / (1 + (frequency / law["knee_hz"]) ** law["alpha"]))[:bands]
+taps = np.fft.irfft(1 / (1 + (frequency / law["knee_hz"]) ** law["alpha"]))[: int(bands)]
 structure = jax.ShapeDtypeStruct((count, len(STOKES)), jnp.float64)
 inverse_noise = SymmetricBandToeplitzOperator(
-    jnp.asarray(taps), in_structure=jax.ShapeDtypeStruct(signal.shape, signal.dtype)
+    jnp.asarray(taps),
+    in_structure=jax.ShapeDtypeStruct(signal.shape, signal.dtype),
+    method=f"overlap_save_{method}",
+    fft_size=int(fft_size) or None,
 )
 
 

@@ -1,11 +1,11 @@
-"""VARIANT is FFT precision and coarse nside, such as float32/0."""
+"""VARIANT is FFT precision, coarse nside and the chunks' length in seconds, such as float32/0/3600."""
 
 import numpy as np
 import pysanepic as ps
 from shared import NSIDE, STOKES, THREADS, TOLERANCE, VARIANT, read, write
 
 data, law = read()
-precision, coarse = VARIANT.split("/")
+precision, coarse, chunk_s = VARIANT.split("/")
 data["signal"] *= 1e-6
 psi = data.get("psi", np.broadcast_to(0.0, data["signal"].shape))
 detector = ps.DetectorData(
@@ -20,6 +20,7 @@ settings = ps.GLSParameters(
     tol=TOLERANCE**2,
     fft_dtype=getattr(np, precision),
     coarse_nside=int(coarse),
+    chunk_s=float(chunk_s),
     min_pol_rcond=1e-3,
 )
 result = ps.make_maps([detector], NSIDE, "E", settings, nthreads=THREADS)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from skyloom.arrays import Array
-from skyloom.compiled import kernel
+from skyloom.compiled import inlined, kernel
 
 _LOST_PIVOT = 1e-12
 
@@ -16,27 +16,35 @@ class BlockSolver:
     """
 
     def __init__(self, blocks: Array) -> None:
-        if blocks.shape[1] == 1:
-            self._factors = np.divide(1, blocks, out=np.zeros(blocks.shape), where=blocks > 0)
-        else:
-            self._factors = _factorise(blocks)
+        self._blocks = blocks
 
     def solve(self, values: Array, out: Array, scale: float = 1.0) -> None:
         """Both arrays are flat, with the Stokes parameters of each pixel side by side."""
-        _solve(self._factors, values, out, scale)
+        _solve(self._blocks, values, out, scale)
 
     def inverse(self, pixels: Array) -> Array:
-        """The inverse blocks of some pixels, of shape (entries, pixels)."""
-        if self._factors.shape[1] == 1:
-            return self._factors[pixels].T
-        return _invert(self._factors, pixels)
+        """The inverse blocks of some observed pixels, of shape (entries, pixels)."""
+        return 1 / self._blocks[pixels].T if self._blocks.shape[1] == 1 else _invert(self._blocks, pixels)
+
+
+@inlined
+def _factors(ii: float, iq: float, iu: float, qq: float, qu: float, uu: float) -> tuple[float, ...]:
+    """Three inverse pivots, then the three entries of L. Finding them anew is as quick as fetching them."""
+    d0 = 1 / ii if ii > 0 else 0.0
+    l10, l20 = iq * d0, iu * d0
+    pivot = qq - l10 * iq
+    d1 = 1 / pivot if pivot > _LOST_PIVOT * ii else 0.0
+    l21 = (qu - l20 * iq) * d1
+    pivot = uu - l20 * iu - l21 * (qu - l20 * iq)
+    d2 = 1 / pivot if pivot > _LOST_PIVOT * ii * (1 + l21 * l21) else 0.0
+    return d0, d1, d2, l10, l20, l21
 
 
 @kernel
-def _invert(factors: Array, pixels: Array) -> Array:
+def _invert(b: Array, pixels: Array) -> Array:
     inverse = np.empty((6, len(pixels)))
     for i, p in enumerate(pixels):
-        d0, d1, d2, l10, l20, l21 = factors[p]
+        d0, d1, d2, l10, l20, l21 = _factors(b[p, 0], b[p, 1], b[p, 2], b[p, 3], b[p, 4], b[p, 5])
         m20 = l10 * l21 - l20
         inverse[:3, i] = d0 + d1 * l10**2 + d2 * m20**2, -d1 * l10 - d2 * m20 * l21, d2 * m20
         inverse[3:, i] = d1 + d2 * l21**2, -d2 * l21, d2
@@ -44,35 +52,18 @@ def _invert(factors: Array, pixels: Array) -> Array:
 
 
 @kernel
-def _factorise(blocks: Array) -> Array:
-    """Three inverse pivots, then the three entries of L."""
-    factors = np.zeros((len(blocks), 6))
-    for p in range(len(blocks)):
-        ii, iq, iu, qq, qu, uu = blocks[p]
-        if ii > 0:
-            l10, l20 = iq / ii, iu / ii
-            pivot = qq - l10 * iq
-            d1 = 1 / pivot if pivot > _LOST_PIVOT * ii else 0.0
-            l21 = (qu - l20 * iq) * d1
-            pivot = uu - l20 * iu - l21 * (qu - l20 * iq)
-            d2 = 1 / pivot if pivot > _LOST_PIVOT * ii * (1 + l21 * l21) else 0.0
-            factors[p] = 1 / ii, d1, d2, l10, l20, l21
-    return factors
-
-
-@kernel
-def _solve(factors: Array, values: Array, out: Array, scale: float) -> None:
-    if factors.shape[1] == 1:
-        for p in range(len(factors)):
-            out[p] = scale * factors[p, 0] * values[p]
+def _solve(b: Array, values: Array, out: Array, scale: float) -> None:
+    if b.shape[1] == 1:
+        for p in range(len(b)):
+            out[p] = scale * values[p] / b[p, 0] if b[p, 0] > 0 else 0.0
         return
-    for p in range(len(factors)):
-        l10, l20, l21 = factors[p, 3], factors[p, 4], factors[p, 5]
+    for p in range(len(b)):
+        d0, d1, d2, l10, l20, l21 = _factors(b[p, 0], b[p, 1], b[p, 2], b[p, 3], b[p, 4], b[p, 5])
         i = scale * values[3 * p]
         q = scale * values[3 * p + 1] - l10 * i
-        u = (scale * values[3 * p + 2] - l20 * i - l21 * q) * factors[p, 2]
-        q = q * factors[p, 1] - l21 * u
-        out[3 * p], out[3 * p + 1], out[3 * p + 2] = i * factors[p, 0] - l10 * q - l20 * u, q, u
+        u = (scale * values[3 * p + 2] - l20 * i - l21 * q) * d2
+        q = q * d1 - l21 * u
+        out[3 * p], out[3 * p + 1], out[3 * p + 2] = i * d0 - l10 * q - l20 * u, q, u
 
 
 @kernel

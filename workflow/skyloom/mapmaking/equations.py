@@ -1,5 +1,6 @@
 """The normal equations (P^T N^-1 P) m = P^T N^-1 d of Natoli et al. (2001)."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 
@@ -26,13 +27,17 @@ class NormalEquations:
         self.pointing, self.unknowns = pointing, pointing.unknowns
         self.samples = int(pointing.team.sum(sum(map(len, pointing.tiles))))
         self.filters, self.weights = {}, {}
+        transformed: Counter[int] = Counter()
         for tile in pointing.tiles:
+            transformed[tile.fft_length] += len(tile) * pointing.team.size
             model, rate_hz = models[tile.chunk_index], tile.chunk.sample_rate_hz
             self.filters[tile] = noise_filter(model, rate_hz, tile.half, tile.fft_length)
             self.weights[tile] = tile.turns() / (model.net**2 * rate_hz)
+        self._common = {length for length, samples in transformed.items() if samples >= LARGE_SAMPLES}
 
     def apply(self, x: Array, dtype: type = np.float64, *, filtered: bool = True) -> Array:
         """Sigma x = P^T N^-1 P x, with FFTs in ``dtype``. Unfiltered, N is white."""
+        x = x.astype(dtype, copy=False)
 
         def unrolled(_: Tile, pointing: TilePointing) -> Fill:
             return lambda rows, first, step: pointing.unroll(rows, x, first, step)
@@ -56,8 +61,9 @@ class NormalEquations:
         def add(tile: Tile, out: Array) -> None:
             pointing = self.pointing.of(tile)
             fill = source(tile, pointing)
-            for row, count in tile.batches():
-                work = convolver(count, tile.fft_length, dtype, filtered and count > 1 and self.is_large, paired=True)
+            for row, count in tile.batches:
+                tuned = filtered and tile.fft_length in self._common and (count > 1 or tile.rows == 1)
+                work = convolver(count, tile.fft_length, dtype, tuned, paired=True)
                 fill(work.buffer, row * tile.step, tile.step)
                 if filtered:
                     work.convolve(self.filters[tile])

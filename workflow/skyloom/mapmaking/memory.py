@@ -35,7 +35,7 @@ def pointing_budget_bytes(
 ) -> float:
     """What is left for the pointing once the maps are provided for. Refuses if not even they fit."""
     limit = available_bytes(team) if limit_gb is None else limit_gb * GB / team.ranks_on_node
-    per_pixel = 8 * (stokes * (_VECTORS + team.threads) + (2 + team.threads) * (2 if stokes == 1 else 7))
+    per_pixel = 8 * (stokes * (_VECTORS + team.threads) + (1 + team.threads) * (2 if stokes == 1 else 7))
     buffers = 100 * team.threads * max((len(tile) + tile.fft_length for tile in tiles), default=0)
     needed = _PROGRAM_BYTES + buffers + 12 * nside**2 * per_pixel
     with team.together():

@@ -1,19 +1,19 @@
 """The pointing matrix P of d = P m + n, for this rank's tiles."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from skyloom.arrays import Array
-from skyloom.compiled import exact_kernel
 from skyloom.mapmaking import kernels
+from skyloom.mapmaking.response import response_of, tangents_of
 from skyloom.mapmaking.templates import TemplateColumns, Templates
 from skyloom.mapmaking.tiling import Tile
 from skyloom.mapmaking.unknowns import Unknowns
 from skyloom.maps.pixels import nested_pixels
 from skyloom.parallel import Team, split_evenly
-from skyloom.trigonometry import cos_sin
 
 _SUBMAP_SHIFT = 8
 _INTENSITY_ONLY = np.zeros((0, 2), np.float32)
@@ -41,6 +41,14 @@ class TilePointing(NamedTuple):
         rows = np.empty((1, len(self.places), 1))
         self.unroll(rows, x, 0, 0)
         return rows.ravel()
+
+
+class _Packed(NamedTuple):
+    """A TilePointing as it is kept."""
+
+    places: Array
+    tangents: Array
+    templates: TemplateColumns | None
 
 
 class Pointing:
@@ -82,10 +90,28 @@ class Pointing:
         self._cache = dict(team.map(lambda tile: (tile, self._localised(tile, loaded[tile])), list(loaded)))
 
     def of(self, tile: Tile) -> TilePointing:
-        return self._cache.get(tile) or self._localised(tile, self._read(tile))
+        places, tangents, templates = self._cache.get(tile) or self._localised(tile, self._read(tile))
+        response = response_of(tangents, float(tile.chunk.pol_efficiency)) if tangents.size else _INTENSITY_ONLY
+        return TilePointing(places, response, templates)
 
     def is_flagged(self, index: Array) -> Array:
         return index >= self.unknowns.gaps.start
+
+    @property
+    def some_tiles(self) -> Sequence[Tile]:
+        """About eight, evenly spread, to judge the scan by."""
+        return self.tiles[:: max(1, len(self.tiles) // 8)]
+
+    @cached_property
+    def samples_per_crossing(self) -> float:
+        """How long the scan stays in one pixel. All ranks must ask together."""
+        sums = np.zeros(2)
+        for tile in self.some_tiles:
+            index = self.of(tile).places
+            index = index[~self.is_flagged(index)]
+            sums += len(index), int(np.count_nonzero(np.diff(index))) + 1
+        samples, crossings = self.team.sum(sums)
+        return max(1.0, samples / crossings)
 
     def accumulate(self, add: Callable[[Tile, Array], None], shape: int | tuple[int, ...]) -> Array:
         """Sum what ``add(tile, out)`` gives over this rank's tiles, each thread into an array of its own."""
@@ -102,7 +128,7 @@ class Pointing:
             total += other
         return total
 
-    def _read(self, tile: Tile) -> TilePointing:
+    def _read(self, tile: Tile) -> _Packed:
         """With sky pixel numbers in ``places``, and -1 where flagged."""
         chunk, (start, stop) = tile.chunk, tile.span
         bad = chunk.bad(start, stop)
@@ -110,13 +136,13 @@ class Pointing:
         pixels = nested_pixels(self.nside, angles)
         if bad is not None:
             pixels[bad] = -1
-        response = _INTENSITY_ONLY
+        tangents = np.zeros(0, np.float32)
         if angles.psi is not None:
-            response = polarisation_response(np.ascontiguousarray(angles.psi), float(chunk.pol_efficiency))
+            tangents = tangents_of(np.ascontiguousarray(angles.psi))
             if bad is not None:
-                response[bad] = 0
-            response = tile.mirrored(response)
-        return TilePointing(tile.mirrored(pixels), response, self.templates.columns(tile, bad))
+                tangents[bad] = np.nan
+            tangents = tile.mirrored(tangents)
+        return _Packed(tile.mirrored(pixels), tangents, self.templates.columns(tile, bad))
 
     @staticmethod
     def _gap_keys(tile: Tile, pixels: Array) -> tuple[Array, Array]:
@@ -125,7 +151,7 @@ class Pointing:
             return places, places
         return places, (tile.chunk_index << 36) + tile.mirrored(np.arange(*tile.span))[places]
 
-    def _localised(self, tile: Tile, pointing: TilePointing) -> TilePointing:
+    def _localised(self, tile: Tile, pointing: _Packed) -> _Packed:
         index, unknowns = pointing.places, self.unknowns
         places, keys = self._gap_keys(tile, index)
         kernels.localise(index, self._submap_starts, self._shift, self.stokes)
@@ -136,18 +162,8 @@ class Pointing:
         return pointing._replace(places=index.view(np.uint32))
 
 
-@exact_kernel
-def polarisation_response(psi: Array, efficiency: float) -> Array:
-    """efficiency * (cos 2psi, sin 2psi), in single precision."""
-    response = np.empty(2 * psi.size, np.float32)
-    for i in range(psi.size):
-        cosine, sine = cos_sin(2 * psi[i])
-        response[2 * i], response[2 * i + 1] = efficiency * cosine, efficiency * sine
-    return response.reshape(-1, 2)
-
-
 def bytes_per_sample(stokes: int, templates: Templates) -> int:
-    return 4 * stokes + 12 * templates.per_sample
+    return (4 if stokes == 1 else 8) + 12 * templates.per_sample
 
 
 def _tiles_that_fit(tiles: Sequence[Tile], sample_bytes: int, budget_bytes: float) -> set[Tile]:

@@ -5,6 +5,7 @@ The cuts depend on the data alone, so any number of ranks solves the same equati
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from itertools import groupby
 
 import numpy as np
@@ -17,6 +18,8 @@ from skyloom.streams.model import Chunk, Stream
 BATCH_SAMPLES = 1 << 17  # transformed in one call: few calls from Python, and still in cache
 _FLAG_SLAB_SAMPLES = 1 << 22
 LONGEST_BRIDGED_GAP = 2048
+_FITTED_BELOW_ROWS = 16
+_UNPAIRED_COST, _ROW_COST_SAMPLES = 0.4, 1000  # what a lone row, and any row, adds to its length
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +59,9 @@ class Tile:
         """Extend values over ``span`` to the full overlaps by reflection in the segment's ends."""
         lo, hi = self.span
         pads = (lo - self.start + self.half, self.stop + self.half - hi)
-        return np.pad(values, [pads] + [(0, 0)] * (values.ndim - 1), "symmetric") if any(pads) else values
+        if max(pads) > len(values):
+            return np.pad(values, [pads] + [(0, 0)] * (values.ndim - 1), "symmetric")
+        return np.concatenate([values[: pads[0]][::-1], values, values[::-1][: pads[1]]]) if any(pads) else values
 
     def turns(self) -> Array:
         """How many measurements stand behind each row's samples."""
@@ -64,6 +69,7 @@ class Tile:
             return np.full(self.rows, self.chunk.joined_turns)
         return np.array(self.chunk.circles.turns[self.start // self.step : self.stop // self.step], float)
 
+    @cached_property
     def batches(self) -> list[tuple[int, int]]:
         """(first row, number of rows). Leftover rows go in pairs, then singly, so that three FFT plans serve all."""
         size = _batch_rows(self.fft_length)
@@ -71,8 +77,19 @@ class Tile:
         return [(a, b - a) for a, b in (*slabs(0, whole, size), *slabs(whole, self.rows, 2))]
 
 
-def _fft_length(least: int) -> int:
-    return min(factor * next_power_of_two(least / factor) for factor in (4, 5, 6))
+@lru_cache(maxsize=1024)
+def _fft_length(samples: int, half: int) -> int:
+    """Rows of five filter lengths balance the overlap against longer transforms; a short segment gets a closer fit."""
+    unit = next_power_of_two(max(2 * half, 1024))
+    if samples >= _FITTED_BELOW_ROWS * (5 * unit - 2 * half):
+        return 5 * unit
+
+    def cost(length: int) -> float:
+        rows = -(-samples // (length - 2 * half))
+        return (rows + _UNPAIRED_COST * (rows % 2)) * (length + _ROW_COST_SAMPLES)
+
+    lengths = (factor << shift for factor in (4, 5, 6, 7) for shift in range(unit.bit_length()))
+    return min((length for length in lengths if length > 2 * half), key=cost)
 
 
 def _batch_rows(fft_length: int) -> int:
@@ -95,8 +112,7 @@ def make_tiles(
                 half, fft_length = 0, chunk.circles.bins
             else:
                 half = min(max(1, filter_lengths[index] // 2), next_power_of_two(stop - start))
-                # Rows of five filter lengths balance the overlap against the cost of longer transforms.
-                fft_length = min(5 * next_power_of_two(max(2 * half, 1024)), _fft_length(stop - start + 2 * half))
+                fft_length = _fft_length(stop - start, half)
             size = batches_per_tile * _batch_rows(fft_length) * (fft_length - 2 * half)
             tiles += [Tile(chunk, index, (start, stop), *span, half, fft_length) for span in slabs(start, stop, size)]
     _report_dropped(stream, {tile.chunk_index for tile in tiles})

@@ -13,6 +13,7 @@ from skyloom.frames import Angles
 from skyloom.trigonometry import sine_near_zero
 
 MAX_NSIDE = 8192  # the largest whose pixel numbers fit 32 bits
+_BLOCK = 512
 
 
 def check_nside(nside: int, field: str = "nside") -> int:
@@ -38,31 +39,37 @@ def _nested_pixels(nside: int, theta: Array, phi: Array) -> Array:
 
     That makes it several times as fast as healpy's or ducc0's, and look-up is a large part of a map's time.
     """
-    pixels = np.empty(theta.size, np.int32)
-    for i in range(theta.size):
-        north = theta[i] < np.pi / 2
-        half = sine_near_zero(0.5 * (theta[i] if north else np.pi - theta[i]))
-        height = 1 - 2 * half * half  # |cos(theta)|
-        quarters = phi[i] * (2 / np.pi)
-        quarters -= 4 * np.floor(quarters / 4)
-        quarters = quarters if quarters < 4 else 0.0
-        quarter = np.floor(quarters)
-        # Between the caps: count the edge lines that rise, and those that fall, to the east.
-        along, across = nside * (0.5 + quarters), nside * 0.75 * (height if north else -height)
-        rising, falling = np.floor(along - across), np.floor(along + across)
-        first, second = np.floor(rising / nside), np.floor(falling / nside)
-        face = first if first < second else second + 8
-        face = (first + 4 if first < 4 else 4.0) if first == second else face
-        x, y = falling - second * nside, nside - 1 - (rising - first * nside)
-        # In a cap: the same lines, counted from the pole.
-        radius = nside * np.sqrt(6.0) * half
-        east = min(np.floor((quarters - quarter) * radius), nside - 1.0)
-        west = min(np.floor((1 - (quarters - quarter)) * radius), nside - 1.0)
-        cap = height > 2 / 3
-        face = (quarter if north else quarter + 8) if cap else face
-        x = (nside - 1 - west if north else east) if cap else x
-        y = (nside - 1 - east if north else west) if cap else y
-        pixels[i] = np.int32(face * nside * nside) + _spread_bits(np.int32(x)) + 2 * _spread_bits(np.int32(y))
+    pixels, per_side = np.empty(theta.size, np.int32), 1 / nside
+    sines, turns = np.empty(_BLOCK), np.empty(_BLOCK)
+    faces, xs, ys = np.empty(_BLOCK, np.int32), np.empty(_BLOCK, np.int32), np.empty(_BLOCK, np.int32)
+    for start in range(0, theta.size, _BLOCK):
+        # Three short loops: in one long one, each step would wait for the last.
+        down, around, found = theta[start:][:_BLOCK], phi[start:], pixels[start:]
+        for i in range(down.size):
+            sines[i] = sine_near_zero(0.5 * (down[i] if down[i] < np.pi / 2 else np.pi - down[i]))
+            quarters = around[i] * (2 / np.pi)
+            quarters -= 4 * np.floor(quarters / 4)
+            turns[i] = quarters if quarters < 4 else 0.0
+        for i in range(down.size):
+            north, half, quarters = down[i] < np.pi / 2, sines[i], turns[i]
+            height, quarter = 1 - 2 * half * half, np.floor(quarters)  # the first is |cos(theta)|
+            # Between the caps: count the edge lines that rise, and those that fall, to the east.
+            along, across = nside * (0.5 + quarters), nside * 0.75 * (height if north else -height)
+            rising, falling = np.floor(along - across), np.floor(along + across)
+            first, second = np.floor(rising * per_side), np.floor(falling * per_side)
+            face = first if first < second else second + 8
+            face = (first + 4 if first < 4 else 4.0) if first == second else face
+            x, y = falling - second * nside, nside - 1 - (rising - first * nside)
+            # In a cap: the same lines, counted from the pole.
+            radius = nside * np.sqrt(6.0) * half
+            east = min(np.floor((quarters - quarter) * radius), nside - 1.0)
+            west = min(np.floor((1 - (quarters - quarter)) * radius), nside - 1.0)
+            cap = height > 2 / 3
+            faces[i] = ((quarter if north else quarter + 8) if cap else face) * nside * nside
+            xs[i] = (nside - 1 - west if north else east) if cap else x
+            ys[i] = (nside - 1 - east if north else west) if cap else y
+        for i in range(down.size):
+            found[i] = faces[i] + _spread_bits(xs[i]) + 2 * _spread_bits(ys[i])
     return pixels
 
 

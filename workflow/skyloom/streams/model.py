@@ -118,7 +118,7 @@ class Chunk:
         return found | {f"templates/{name}": column for name, column in self.templates.items()}
 
     def column(self, name: str) -> Column:
-        column = self.columns().get(name)
+        column = self.templates.get(name.removeprefix("templates/")) if "/" in name else getattr(self, name)
         if column is None:
             mend = "add it, or use --stokes I" if name == "psi" else "add it, with one value a sample"
             raise Refusal(f"{self}: dataset {name!r} is missing; {mend}")

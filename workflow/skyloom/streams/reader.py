@@ -2,8 +2,9 @@
 
 import os
 import re
-from collections.abc import Sequence
-from functools import lru_cache
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -23,12 +24,14 @@ class StoredColumn:
     """A dataset, or one row of it, that keeps no HDF5 handle open."""
 
     def __init__(self, path: Path, dataset: Any, row: int | None = None) -> None:
-        if not isinstance(dataset, h5py.Dataset) or not dataset.shape or dataset.dtype.kind not in "fiub":
-            raise Refusal(f"{path}: {dataset.name!r} is not an array of numbers; store one number a sample")
-        self.path, self.name, self.dtype, self.row = path, dataset.name, dataset.dtype, row
-        self.shape = dataset.shape if row is None else dataset.shape[1:]
+        """``dataset`` is an h5py object or its low-level id, which opens several times as fast."""
+        handle = dataset.id if isinstance(dataset, h5py.HLObject) else dataset
+        self.path, self.name, self.row = path, h5py.h5i.get_name(handle).decode(), row
+        if not isinstance(handle, h5py.h5d.DatasetID) or not (shape := handle.shape) or handle.dtype.kind not in "fiub":
+            raise Refusal(f"{path}: {self.name!r} is not an array of numbers; store one number a sample")
+        self.dtype, self.shape = handle.dtype, shape if row is None else shape[1:]
         # Contiguous data are read past HDF5, whose lock would let only one thread read.
-        self.offset = dataset.id.get_offset() if dataset.file.filename == str(path) else None
+        self.offset = handle.get_offset() if h5py.h5f.get_name(handle) == os.fsencode(path) else None
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -94,10 +97,12 @@ def natural_key(name: str) -> str:
 
 
 def _read_chunk(path: Path, detector: str, name: str, group: h5py.Group) -> Chunk:
-    present, attrs = set(group), set(group.attrs)
+    present, attrs = _names(group.id.links.iterate), _names(partial(h5py.h5a.iterate, group.id))
     if "signal" not in present:
         raise Refusal(f"{path}: {group.name}: dataset 'signal' is missing; add it")
-    fields: dict[str, Any] = {key: StoredColumn(path, group[key]) for key in present & {*COLUMNS, "counts"}}
+    fields: dict[str, Any] = {
+        key: StoredColumn(path, h5py.h5o.open(group.id, key.encode())) for key in present & {*COLUMNS, "counts"}
+    }
     if "templates" in present:
         fields["templates"] = {key: StoredColumn(path, node) for key, node in group["templates"].items()}
     if "scan" in attrs:
@@ -108,8 +113,8 @@ def _read_chunk(path: Path, detector: str, name: str, group: h5py.Group) -> Chun
         fields["circles"] = Circles(int(attribute(group, "circle_bins")), group["turns"][:])
     if "net" in attrs:
         law = {key: _number(group, key) for key in LAW_FIELDS if key in attrs}
-        if law.get("knee_hz"):
-            law["alpha"] = _number(group, "alpha")
+        if law.get("knee_hz") and "alpha" not in law:
+            attribute(group, "alpha")  # refuses: a knee needs its slope
         fields["noise"] = NoiseModel(table=(), **law)
     fields |= {
         key: _number(group, key) for key in {"sample_rate_hz"} | attrs & {"start_s", "pol_efficiency", "joined_turns"}
@@ -117,7 +122,19 @@ def _read_chunk(path: Path, detector: str, name: str, group: h5py.Group) -> Chun
     return Chunk(detector=detector, name=name, file=str(path), **fields)
 
 
+def _names(iterate: Callable[[Callable[[bytes], None]], object]) -> set[str]:
+    found: set[bytes] = set()
+    iterate(found.add)
+    return {name.decode(errors="replace") for name in found}
+
+
 def _number(group: h5py.Group, name: str) -> float:
+    # h5py's own way takes five times as long, which tells in a file of many chunks.
+    with suppress(KeyError, OSError, TypeError):
+        stored, number = h5py.h5a.open(group.id, name.encode()), np.empty(())
+        if stored.get_space().get_simple_extent_npoints() == 1:
+            stored.read(number, h5py.h5t.NATIVE_DOUBLE)
+            return float(number)
     value = attribute(group, name)
     try:
         return float(value)

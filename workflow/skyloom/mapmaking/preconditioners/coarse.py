@@ -14,7 +14,7 @@ from skyloom.mapmaking.preconditioners.reduced import Binning
 from skyloom.mapmaking.preconditioners.two_level import TwoLevel
 from skyloom.mapmaking.tiling import Tile
 
-_SAMPLES_PER_CELL = 4
+_SAMPLES_PER_CELL = 2
 _COARSEST_NSIDE = 64  # larger cells miss too many stripes
 _FEWEST_SAMPLES = 1 << 20
 _SHORTEST_BIN, _LONGEST_BIN = 16, 128
@@ -38,7 +38,7 @@ def worth_a_coarse_level(equations: NormalEquations) -> bool:
 
 def _levels(equations: NormalEquations) -> tuple[int, float]:
     """How often to halve nside, and the samples in one crossing of a pixel."""
-    dwell = _samples_per_pixel_crossing(equations)
+    dwell = equations.pointing.samples_per_crossing
     most = np.clip(np.log2(equations.pointing.nside / _COARSEST_NSIDE), 0, 4)
     return int(np.clip(np.ceil(np.log2(_SAMPLES_PER_CELL / dwell)), 0, most)), dwell
 
@@ -63,7 +63,7 @@ def coarse(equations: NormalEquations, diagonal: Diagonal) -> TwoLevel:
 def _slow_stokes(equations: NormalEquations) -> int:
     """Under a fast half-wave plate, Q and U have no slow modes, and the cells need only I."""
     pointing, sums = equations.pointing, np.zeros(2)
-    for tile in pointing.tiles[:: max(1, len(pointing.tiles) // 8)]:
+    for tile in pointing.some_tiles:
         response = pointing.of(tile).response
         bins = response[: len(response) // _LONGEST_BIN * _LONGEST_BIN].reshape(-1, _LONGEST_BIN, 2)
         sums += np.sum(bins.mean(axis=1) ** 2), np.sum(bins**2) / _LONGEST_BIN
@@ -74,14 +74,3 @@ def _slow_stokes(equations: NormalEquations) -> int:
 @lru_cache(maxsize=4)
 def _equal_bins(rows: int, span: int, width: int) -> Array:
     return np.tile(np.arange(span) * width // span, rows).astype(np.int32)
-
-
-def _samples_per_pixel_crossing(equations: NormalEquations) -> float:
-    pointing = equations.pointing
-    sums = np.zeros(2)
-    for tile in pointing.tiles[:: max(1, len(pointing.tiles) // 8)]:
-        index = pointing.of(tile).places
-        index = index[~pointing.is_flagged(index)]
-        sums += len(index), int(np.count_nonzero(np.diff(index))) + 1
-    samples, crossings = pointing.team.sum(sums)
-    return max(1.0, samples / crossings)

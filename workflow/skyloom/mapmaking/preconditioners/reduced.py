@@ -6,13 +6,12 @@ along each closed row of bins. This is positive semi-definite and blind to a con
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
-from itertools import accumulate, pairwise
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from skyloom.arrays import Array
+from skyloom.arrays import Array, slabs
 from skyloom.compiled import kernel
 from skyloom.mapmaking.blocks import add_block_product
 from skyloom.mapmaking.fft import convolver
@@ -49,36 +48,39 @@ def merge_samples(binning: Binning, cells: Array, response: Array, weights: Arra
     return Rows(sizes, cells, sums, counts, np.resize(weights, rows))
 
 
-class ReducedEquations:
-    """``parts`` pairs each tile's rows with its filter and cycle; ``blocks`` is P^T P on the cells."""
+Batch = tuple[NoiseFilter, Rows]
 
-    def __init__(self, unknowns: Unknowns, parts: Sequence[tuple[NoiseFilter, int, Rows]], blocks: Array) -> None:
+
+def join_rows(parts: Iterable[tuple[NoiseFilter, Binning, Rows]]) -> list[Batch]:
+    """Tiles' rows in batches that each take one call, with the filter along them."""
+    groups = defaultdict(list)
+    for noise_filter, binning, rows in parts:
+        groups[noise_filter, binning.cycle, binning.width].append(rows)
+    batches = []
+    for (noise_filter, cycle, width), members in groups.items():
+        along_rows = NoiseFilter(noise_filter.at(np.arange(width // 2 + 1) / cycle), width, 0)
+        for start, stop in slabs(0, len(members), max(1, _BATCH_BINS // members[0].counts.size)):
+            batches.append((along_rows, Rows(*map(np.concatenate, zip(*members[start:stop], strict=True)))))
+    return batches
+
+
+class ReducedEquations:
+    """``blocks`` is P^T P on the cells."""
+
+    def __init__(self, unknowns: Unknowns, batches: Sequence[Batch], blocks: Array) -> None:
         self._unknowns, self._blocks = unknowns, blocks
-        groups = defaultdict(list)
-        for noise_filter, cycle, rows in parts:
-            groups[noise_filter, cycle, rows.counts.shape[1]].append(rows)
-        batches = []
-        for (noise_filter, cycle, width), members in groups.items():
-            along_rows = NoiseFilter(noise_filter.at(np.arange(width // 2 + 1) / cycle), width, 0)
-            size = max(1, _BATCH_BINS // members[0].counts.size)
-            batches += [(along_rows, members[i : i + size]) for i in range(0, len(members), size)]
-        costs = [sum(len(rows.cells) + rows.counts.size for rows in batch) for _, batch in batches]
+        costs = [len(rows.cells) + rows.counts.size for _, rows in batches]
         self._shares = split_evenly(batches, costs, unknowns.team.threads)
 
     def apply(self, x: Array) -> Array:
-        def run(batches: Sequence[tuple[NoiseFilter, list[Rows]]]) -> Array:
+        def run(batches: Sequence[Batch]) -> Array:
             out = np.zeros(x.size)
-            for noise_filter, batch in batches:
-                edges = list(accumulate((len(rows.counts) for rows in batch), initial=0))
-                work = convolver(edges[-1], noise_filter.fft_length, np.float32, tuned=False, paired=False)
-                parts = [
-                    (rows, work.buffer.reshape(edges[-1], -1)[a:b])
-                    for rows, (a, b) in zip(batch, pairwise(edges), strict=True)
-                ]
-                means = [_bin_means(buffer, x, *rows[:4]) for rows, buffer in parts]
+            for noise_filter, rows in batches:
+                work = convolver(len(rows.counts), noise_filter.fft_length, np.float32, tuned=False, paired=False)
+                buffer = work.buffer.reshape(rows.counts.shape)
+                means = _bin_means(buffer, x, *rows[:4])
                 work.convolve(noise_filter)
-                for mean, (rows, buffer) in zip(means, parts, strict=True):
-                    _spread(out, mean, buffer, *rows)
+                _spread(out, means, buffer, *rows)
             return out
 
         out, *others = self._unknowns.team.map(run, self._shares)

@@ -16,10 +16,12 @@ from skyloom.mapmaking.cg import conjugate_gradient
 from skyloom.mapmaking.equations import NormalEquations
 from skyloom.mapmaking.filter import NoiseFilter
 from skyloom.mapmaking.preconditioners.diagonal import Diagonal
-from skyloom.mapmaking.preconditioners.reduced import Binning, ReducedEquations, Rows, merge_samples
+from skyloom.mapmaking.preconditioners.reduced import Binning, ReducedEquations, Rows, join_rows, merge_samples
 from skyloom.mapmaking.tiling import Tile
+from skyloom.parallel import split_evenly
 
 _INNER_ITERATIONS = 60
+_GROUP_SAMPLES = 1 << 20
 _FLOOR = 1e-6  # keeps Sigma_c positive in the modes that Sigma is blind to
 
 
@@ -47,7 +49,7 @@ class TwoLevel:
         # Zero weight marks a flagged sample that lies only in this rank's overlaps.
         self._gap_cells, self._gap_weights = np.zeros(fine.gap_keys.size, int), np.zeros(fine.gap_keys.size)
 
-        def reduce(tile: Tile) -> tuple[NoiseFilter, int, Rows]:
+        def reduce(tile: Tile) -> tuple[NoiseFilter, Binning, Rows]:
             index, response, _ = pointing.of(tile)
             cells = _cells_of(index, fine.gaps.start, fine.stokes, stokes, fine.shift - coarse.shift)[tile.core]
             if self._has_gaps:
@@ -60,18 +62,23 @@ class TwoLevel:
             bins = binning(tile)
             return (
                 equations.filters[tile],
-                bins.cycle,
+                bins,
                 merge_samples(bins, cells, response[tile.core if stokes == 3 else slice(0)], equations.weights[tile]),
             )
 
         with fine.team.together():
-            parts = fine.team.map(reduce, pointing.tiles, "reducing")
+            sizes = [len(tile) for tile in pointing.tiles]
+            groups = split_evenly(pointing.tiles, sizes, 1 + sum(sizes) // _GROUP_SAMPLES)
+            joined = fine.team.map(lambda tiles: join_rows(map(reduce, tiles)), groups, "reducing")
         blocks = _merge_pixels(equations.white_blocks, self._merged, 6 if stokes == 3 else 1)
         self._sky_blocks = BlockSolver(blocks)
         if self._has_gaps:
+            blocks = blocks.copy()
             blocks[:, 0] += coarse.maps(self._sum_gaps_by_cell(self._gap_weights))[:, 0]
         self._blocks = BlockSolver(blocks)
-        self.reduced = ReducedEquations(coarse, parts, blocks * (1 + _FLOOR))
+        self.reduced = ReducedEquations(
+            coarse, [batch for batches in joined for batch in batches], blocks * (1 + _FLOOR)
+        )
 
     def __call__(self, r: Array) -> Array:
         fine, coarse = self._fine, self._coarse
