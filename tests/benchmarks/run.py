@@ -1,6 +1,6 @@
 """skyloom's benchmarks. Run nothing else meanwhile.
 
-    envs/run python tests/benchmarks/run.py [SECTION...] [--repeats 3] [--work FOLDER] [--peer-python PYTHON]
+    envs/run python tests/benchmarks/run.py [SECTION...] [--repeats 5] [--work FOLDER] [--peer-python PYTHON]
 
 Prints one Markdown table a section. `mission` needs 6 GB of disk and runs only when named.
 """
@@ -21,10 +21,11 @@ from survey import NSIDE, input_sky, write_survey
 HERE = Path(__file__).resolve().parent
 # Each peer's version, and the settings from which its quickest is taken.
 PEERS = {
-    "pysanepic": ("0.5.2", ["float32/0", "float64/0"]),
-    "furax": ("0.17.0", ["2048"]),
-    "toast": ("3.0.6", ["1"]),
+    "pysanepic": ("0.5.2", ["float32/0/3600", "float64/0/3600", "float32/1/3600", "float32/0/1985.9394"]),
+    "furax": ("0.17.0", ["2048/parallel/0", "2048/parallel/16384", "2048/parallel/32768", "2048/sequential/16384"]),
+    "toast": ("3.0.6", ["1", "3"]),
 }
+SHORT_FILTER = "512/parallel/4096"  # furax with a cruder noise model than the others': quicker, and noisier
 SKYLOOM = [sys.executable, "-m", "skyloom"]
 
 
@@ -87,21 +88,17 @@ def peers(options):
         commands, settings = {"skyloom": mapping(path, "--stokes", stokes, "--threads", 2)}, {"skyloom": "defaults"}
         process(*commands["skyloom"])
         for name, (_, variants) in PEERS.items():
-            script = [
-                peer_python(name, options.peer_python),
-                HERE / f"peers/with_{name}.py",
-                path,
-                stokes,
-                f"{name}.npy",
-            ]
-            if len(variants) > 1:
-                if not Path(f"{name}.npy").exists():
-                    process(*script, variants[0])  # fills its caches
-                variants = sorted(variants, key=lambda variant: process(*script, variant)[0])
-            commands[name], settings[name] = [*script, variants[0]], variants[0]
-        medians = alternated(commands, options.repeats, patience=2)
+            python = peer_python(name, options.peer_python)
+            script = [python, HERE / f"peers/with_{name}.py", path, stokes, f"{name}.npy"]
+            if name == "pysanepic":
+                process(*script, variants[0])  # it compiles its loops, and keeps them
+            settings[name] = min(variants, key=lambda variant: process(*script, variant)[0])
+            commands[name] = [*script, settings[name]]
+        commands["furax, short"] = [*commands["furax"][:-2], "furax, short.npy", SHORT_FILTER]
+        settings["furax, short"] = SHORT_FILTER
+        medians = alternated(commands, options.repeats, patience=1.7)
         ours = sl.read_map("map.fits")
-        maps = {"skyloom": ours.values} | {name: np.load(f"{name}.npy") for name in PEERS}
+        maps = {"skyloom": ours.values} | {name: np.load(f"{name}.npy") for name in list(commands)[1:]}
         common = np.all([np.abs(values) < 1e6 for values in maps.values()], axis=(0, 1)) & (ours.rcond > 0.1)
         for name, values in maps.items():
             noise = (values - sky.values)[:, common].std(axis=1)
@@ -216,7 +213,7 @@ if __name__ == "__main__":
     sections = {run.__name__: run for run in (peers, iteration, preconditioners, growth, ensemble, mission)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("sections", nargs="*", metavar="SECTION", default=list(sections)[:-1], help=", ".join(sections))
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--work", type=Path, default=Path("results/benchmarks"))
     parser.add_argument("--peer-python", default="3.12", help="furax needs Python 3.12 or later")
     arguments = parser.parse_args()

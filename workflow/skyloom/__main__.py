@@ -12,11 +12,11 @@ def main() -> None:
     gc.set_threshold(200_000, 5, 5)
     # pyfftw would load much of SciPy for optional wrappers of this legacy module, which no command uses.
     sys.modules.setdefault("scipy.fftpack", None)  # type: ignore[arg-type]
-    from skyloom.commands.app import app
+    from skyloom.commands.app import run_command
     from skyloom.commands.launch import guarded
 
     try:
-        sys.exit(guarded(app))
+        sys.exit(guarded(run_command))
     finally:
         gc.freeze()
 

@@ -1,5 +1,7 @@
 """The list of commands. Each imports its stage only when it runs, to keep start-up short."""
 
+import sys
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -30,20 +32,31 @@ def _options(
     """``stage`` reads ``ranks`` from the context."""
 
 
-app.command(context_settings={"allow_extra_args": True, "ignore_unknown_options": True})(project.run)
-app.command()(project.init)
-app.command()(project.info)
-app.command()(streams.theory)
-app.command()(streams.sky)
-app.command()(streams.simulate)
-app.command("import")(streams.import_files)
-app.command()(streams.average)
-app.command()(maps.noise)
-app.command("map")(maps.make_map)
-app.command()(maps.difference)
-app.command()(maps.spectrum)
-app.command()(ensembles.ensemble)
-app.command()(ensembles.debias)
-app.command()(figures.plot)
-app.command()(figures.provenance)
-app.command()(figures.paper)
+_COMMANDS: dict[str, Callable[..., None]] = {
+    "run": project.run,
+    "init": project.init,
+    "info": project.info,
+    "theory": streams.theory,
+    "sky": streams.sky,
+    "simulate": streams.simulate,
+    "import": streams.import_files,
+    "average": streams.average,
+    "noise": maps.noise,
+    "map": maps.make_map,
+    "difference": maps.difference,
+    "spectrum": maps.spectrum,
+    "ensemble": ensembles.ensemble,
+    "debias": ensembles.debias,
+    "plot": figures.plot,
+    "provenance": figures.provenance,
+    "paper": figures.paper,
+}
+
+
+def run_command() -> None:
+    """Declares only the command that is named, if one is: each costs start-up time."""
+    for name in _COMMANDS.keys() & sys.argv[1:2] or _COMMANDS:
+        passes_on = name == "run"
+        options = {"allow_extra_args": passes_on, "ignore_unknown_options": passes_on}
+        app.command(name, context_settings=options)(_COMMANDS[name])
+    app()

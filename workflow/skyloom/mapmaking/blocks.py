@@ -16,7 +16,7 @@ class BlockSolver:
     """
 
     def __init__(self, blocks: Array) -> None:
-        self._blocks = blocks
+        self._blocks = np.ascontiguousarray(blocks) if blocks.shape[1] == 1 else blocks
 
     def solve(self, values: Array, out: Array, scale: float = 1.0) -> None:
         """Both arrays are flat, with the Stokes parameters of each pixel side by side."""
@@ -54,8 +54,9 @@ def _invert(b: Array, pixels: Array) -> Array:
 @kernel
 def _solve(b: Array, values: Array, out: Array, scale: float) -> None:
     if b.shape[1] == 1:
+        weights = b.ravel()
         for p in range(len(b)):
-            out[p] = scale * values[p] / b[p, 0] if b[p, 0] > 0 else 0.0
+            out[p] = scale * values[p] / weights[p] if weights[p] > 0 else 0.0
         return
     for p in range(len(b)):
         d0, d1, d2, l10, l20, l21 = _factors(b[p, 0], b[p, 1], b[p, 2], b[p, 3], b[p, 4], b[p, 5])

@@ -78,14 +78,14 @@ def _step(state: Progress, apply: Operator, precondition: Operator, unknowns: Un
     """One step, or False if rounding has left no direction of descent."""
     direction = precondition(state.r)
     if state.direction is not None and state.applied is not None:
-        overlap = unknowns.dot(direction, state.applied) / unknowns.dot(state.direction, state.applied)
-        _add_scaled(direction, -overlap, state.direction)
+        overlap, curvature = unknowns.dots(state.applied, direction, state.direction)
+        _add_scaled(direction, -overlap / curvature, state.direction)
     state.direction = state.applied = None  # frees two vectors for the pass
     applied = apply(direction)
-    curvature = unknowns.dot(direction, applied)
+    curvature, slope = unknowns.dots(direction, applied, state.r)
     if not curvature > 0:
         return False
-    length = unknowns.dot(direction, state.r) / curvature
+    length = slope / curvature
     _add_scaled(state.x, length, direction)
     _add_scaled(state.r, -length, applied)
     state.direction, state.applied = direction, applied

@@ -61,11 +61,12 @@ class Unknowns:
             x[self.templates] = self.team.sum(x[self.templates])
         return x
 
-    def dot(self, a: Array, b: Array) -> float:
-        return float(self.team.sum(_owned_dot(a, b, self.owned)))
+    def dots(self, a: Array, b: Array, c: Array) -> Array:
+        """a . b and a . c, in one sweep and one message."""
+        return self.team.sum(_owned_dots(a, b, c, self.owned))
 
     def norm(self, x: Array, kind: str = "l2") -> float:
-        return self.dot(x, x) ** 0.5 if kind == "l2" else max(self.team.gather(float(np.abs(x).max())))
+        return float(self.dots(x, x, x)[0] ** 0.5 if kind == "l2" else max(self.team.gather(np.abs(x).max())))
 
     def bytes_per_sum(self) -> int:
         """What this rank sends out, and gets back, in one ``sum``."""
@@ -73,8 +74,10 @@ class Unknowns:
 
 
 @kernel
-def _owned_dot(a: Array, b: Array, owned: Array) -> float:
-    total = 0.0
+def _owned_dots(a: Array, b: Array, c: Array, owned: Array) -> tuple[float, float]:
+    with_b = with_c = 0.0
     for i in range(a.size):
-        total += a[i] * b[i] * owned[i]
-    return total
+        counted = a[i] if owned[i] else 0.0
+        with_b += counted * b[i]
+        with_c += counted * c[i]
+    return with_b, with_c
