@@ -29,24 +29,33 @@ SHORT_FILTER = "512/parallel/4096"  # furax with a cruder noise model than the o
 SKYLOOM = [sys.executable, "-m", "skyloom"]
 
 
+# A child's peak memory starts at its parent's, so this small parent stands between.
+METER = """import os, sys, time
+began = time.perf_counter()
+_, status, usage = os.wait4(os.posix_spawnp(sys.argv[1], sys.argv[1:], os.environ), 0)
+print(time.perf_counter() - began, usage.ru_maxrss / 1024)
+sys.exit(status != 0)"""
+
+
 def process(*words):
-    """Seconds, peak MB and output of a whole process. GNU time is small; a fork of this process would not be."""
-    environment = os.environ | {"OMP_NUM_THREADS": "2"}
+    """Seconds and peak MB of a whole process."""
     done = subprocess.run(
-        ["/usr/bin/time", "-f", "%e %M", *map(str, words)], capture_output=True, text=True, env=environment
+        [sys.executable, "-S", "-c", METER, *map(str, words)],
+        capture_output=True,
+        text=True,
+        env=os.environ | {"OMP_NUM_THREADS": "2"},
     )
     if done.returncode:
         sys.exit(done.stdout + done.stderr)
-    seconds, peak_kb = done.stderr.split()[-2:]
-    return float(seconds), float(peak_kb) / 1024, done.stdout
+    return tuple(map(float, done.stdout.split()[-2:]))
 
 
 def alternated(commands, repeats, patience=np.inf):
     """Median seconds and MB of each command, run in turn. One over ``patience`` times the runner-up runs once."""
-    runs = {name: [process(*words)[:2]] for name, words in commands.items()}
+    runs = {name: [process(*words)] for name, words in commands.items()}
     cutoff = patience * max(sorted(first[0][0] for first in runs.values())[:2])
     for name in [name for name in commands if runs[name][0][0] < cutoff] * (repeats - 1):
-        runs[name].append(process(*commands[name])[:2])
+        runs[name].append(process(*commands[name]))
     return {name: np.median(values, axis=0) for name, values in runs.items()}
 
 
@@ -188,16 +197,16 @@ def growth(options):
 
 
 def ensemble(options):
-    settings = ["--preset", "planck-p60", "--set", "ensemble.content=noise"]
+    settings = ["--preset", "planck-p60", "--set", "ensemble.content=noise", *options.survey]
     process(*SKYLOOM, "ensemble", *settings, "--first", 1, "--last", 2 + 2 * options.repeats, "--output", "batch.h5")
     heading("planck-p60: seconds for one further noise realisation")
     row(np.median(record("batch.h5")["seconds_per_realisation"][1:]))
 
 
-def mission(_):
+def mission(options):
     heading("stage", "seconds", "peak MB", "result")
     for words, output, keys in (
-        (["simulate", "--preset", "planck-full"], "tod.h5", ["samples"]),
+        (["simulate", "--preset", "planck-full", *options.survey], "tod.h5", ["samples"]),
         (["average", "tod.h5"], "circles.h5", ["samples"]),
         (["noise", "tod.h5", "--nside", NSIDE, "--iterations", 1], "noise.h5", ["detectors"]),
         (
@@ -206,7 +215,7 @@ def mission(_):
             ["iterations", "preconditioner", "streamed_samples"],
         ),
     ):
-        row(words[0], *process(*SKYLOOM, *words, "--output", output)[:2], {key: record(output)[key] for key in keys})
+        row(words[0], *process(*SKYLOOM, *words, "--output", output), {key: record(output)[key] for key in keys})
 
 
 if __name__ == "__main__":
@@ -216,7 +225,9 @@ if __name__ == "__main__":
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--work", type=Path, default=Path("results/benchmarks"))
     parser.add_argument("--peer-python", default="3.12", help="furax needs Python 3.12 or later")
+    parser.add_argument("--periods", type=int, default=10_200, help="a shorter survey for ensemble and mission")
     arguments = parser.parse_args()
+    arguments.survey = ["--set", f"simulation.periods={arguments.periods}"]
     arguments.work.mkdir(parents=True, exist_ok=True)
     os.chdir(arguments.work)
     for section in arguments.sections:

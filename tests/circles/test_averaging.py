@@ -88,3 +88,10 @@ def test_odd_circles_map_like_the_average_of_odd_periods():
     early, late = sl.average(select_split(stream, "odd")), select_split(stored(sl.average(stream), "c.h5"), "odd")
     assert late.samples == 90 * 240
     assert sl.make_map(late, SETTINGS).sky.values == pytest.approx(sl.make_map(early, SETTINGS).sky.values, abs=1e-3)
+
+
+def test_a_circle_with_one_good_bin_solves_no_pixel():
+    stream = sl.simulate(SURVEY | {"periods": 2})
+    samples = np.arange(stream.samples)
+    stream = stream.with_chunks(lambda chunk: replace(chunk, flags=(samples >= 14400) & (samples % 240 != 7)))
+    assert sl.make_map(sl.average(stream), SETTINGS).sky.hits.sum() == 240

@@ -167,6 +167,20 @@ def test_preconditioners_cope_with_flags_and_polarisation(name):
     assert fast.sky.values == pytest.approx(plain.sky.values, abs=1e-2)
 
 
+def test_folding_bridges_gaps_in_either_sense_of_spin():
+    stream = wobbling(periods=40)
+    (chunk,) = stream.chunks
+    flags = np.arange(len(chunk)) % 431 < 60
+    forward, backward = (
+        sl.make_map(
+            replace(stream, chunks=[replace(chunk, flags=flags, phase=sign * chunk.phase[:])]),
+            sl.MapSettings(nside=8, preconditioner="folded"),
+        )
+        for sign in (1, -1)
+    )
+    assert backward.residuals == pytest.approx(forward.residuals, rel=0.05)
+
+
 def test_single_precision_steps_still_meet_a_double_precision_tolerance(monkeypatch):
     chunk = ANGLES | {"signal": NOISE + seen(SKY, THETA, PHI)}
     exact = solve(chunk, tolerance=1e-12)

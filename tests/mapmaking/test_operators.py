@@ -1,10 +1,13 @@
+import healpy as hp
 import numpy as np
 import pytest
 import skyloom as sl
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
+from scipy.signal import fftconvolve
 from skyloom.mapmaking.blocks import BlockSolver, reciprocal_condition
 from skyloom.mapmaking.filter import noise_filter
+from skyloom.mapmaking.response import response_of, tangents_of
 from skyloom.mapmaking.solver import MapMaker
 from skyloom.maps.pixels import nested_to_ring
 from skyloom.parallel import Team
@@ -58,18 +61,6 @@ def test_sigma_and_right_hand_side_equal_the_dense_products(law, count, length, 
     assert maker.right_hand_side(stream.chunks)[sky] == pytest.approx(p.T @ inverse @ signal, abs=scale)
 
 
-def test_tiles_and_their_overlaps_add_up_to_one_convolution():
-    count = 400_000
-    theta, phi, _ = scan(count)
-    signal = np.random.default_rng(1).standard_normal(count)
-    stream = stream_of({"signal": signal, "theta": theta, "phi": phi})
-    maker = MapMaker.for_stream(stream, sl.MapSettings(nside=1, filter_length=512), Team())
-    taps = maker.equations.filters[maker.pointing.tiles[0]].taps
-    filtered = np.convolve(np.pad(signal, 256, "symmetric"), np.r_[taps[:0:-1], taps], "valid") / 10
-    assert len(maker.pointing.tiles) > 3
-    assert maker.right_hand_side(stream.chunks)[:12] == pytest.approx(pointing_matrix(1, theta, phi).T @ filtered)
-
-
 @given(st.integers(3, 30), st.integers(0, 100))
 def test_block_algebra_matches_lapack(count, seed):
     psi = np.random.default_rng(seed).uniform(0, np.pi, count)
@@ -80,3 +71,22 @@ def test_block_algebra_matches_lapack(count, seed):
     assert solved == pytest.approx(np.linalg.solve(matrix, [1, 2, 3]), rel=1e-6)
     assert solver.inverse(np.array([0]))[:, 0] == pytest.approx(np.linalg.inv(matrix)[upper], rel=1e-6)
     assert reciprocal_condition(matrix[upper][None])[0] == pytest.approx(1 / np.linalg.cond(matrix), abs=1e-7)
+
+
+@given(st.lists(st.floats(-1e4, 1e4) | st.sampled_from(np.pi / 4 * np.arange(-8, 9)), min_size=1), st.floats(0, 1))
+def test_packed_response_is_good_to_single_precision(angles, efficiency):
+    psi = np.array(angles)
+    expected = efficiency * np.c_[np.cos(2 * psi), np.sin(2 * psi)]
+    assert response_of(tangents_of(psi), efficiency) == pytest.approx(expected, abs=3e-7)
+
+
+@example(400_000, 512)  # several tiles
+@given(st.integers(2, 400_000), st.sampled_from([2, 100, 1024, 4096, 20_000]))
+def test_rows_fitted_to_any_length_make_one_convolution(count, length):
+    signal, angles = np.random.default_rng(count).standard_normal(count), scan(count)
+    stream = stream_of({"signal": signal, "theta": angles[0], "phi": angles[1]})
+    maker = MapMaker.for_stream(stream, sl.MapSettings(nside=1, filter_length=length), Team())
+    taps = maker.equations.filters[maker.pointing.tiles[0]].taps
+    filtered = fftconvolve(np.pad(signal, len(taps) - 1, "symmetric"), np.r_[taps[:0:-1], taps], "valid") / 10
+    expected = np.bincount(hp.ang2pix(1, *angles[:2]), filtered, 12)[maker.unknowns.pixels]
+    assert maker.right_hand_side(stream.chunks)[maker.unknowns.sky] == pytest.approx(expected, abs=1e-9)

@@ -27,6 +27,18 @@ def test_any_width_and_storage_reads_like_h5py(tmp_path, dtype, storage, start, 
     assert np.array_equal(chunk.signal[start : start + length], values[start : start + length])
 
 
+@pytest.mark.parametrize("rate", [10, np.float16(10), np.array([10], ">i2"), "10", np.bytes_(" 10.0"), [[10.0]]])
+def test_attributes_and_linked_datasets_read_however_stored(rate):
+    write_by_hand("other.h5", {"b/1": noisy_chunk(100, seed=1)})
+    with h5py.File(write_by_hand("tod.h5", {"a/0": noisy_chunk(100)}), "r+") as file:
+        file["a/0"].attrs["sample_rate_hz"] = rate
+        del file["a/0/signal"]
+        file["a/0/signal"] = h5py.ExternalLink("other.h5", "b/1/signal")
+    (chunk,) = sl.read_stream("tod.h5").chunks
+    assert chunk.sample_rate_hz == 10
+    assert np.array_equal(chunk.signal[:], noisy_chunk(100, seed=1)["signal"])
+
+
 def test_a_written_stream_holds_the_documented_layout():
     chunk = noisy_chunk(1000, flags=np.arange(1000) % 3, pol_efficiency=0.9, start_s=5.0)
     sl.write_stream("copy.h5", sl.read_stream(write_by_hand("tod.h5", {"a/0": chunk})))
@@ -89,6 +101,7 @@ FAULTS = {
     "degrees": ({"theta": np.degrees(GOOD["theta"])}, "", "degrees"),
     "longitude in degrees": ({"phi": np.degrees(GOOD["phi"])}, "", "degrees"),
     "nan": ({"signal": np.where(np.arange(3000) == 7, np.nan, 1)}, "", "sample 7"),
+    "knee without a slope": ({"alpha": None}, "", "'alpha'"),
     "zero net": ({"net": 0.0}, "", "'net'"),
     "positive alpha": ({"alpha": 1.0}, "", "other codes"),
     "all flagged": ({"flags": np.ones(3000)}, "", "'flags'"),

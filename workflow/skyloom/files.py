@@ -14,6 +14,7 @@ from skyloom.errors import Refusal, reading
 from skyloom.parallel import Team
 
 FORMAT_VERSION = 1
+_FOREIGN_MARKS = {"toast": "toast_format_version", "litebird": "det_idx"}
 
 
 @contextmanager
@@ -65,6 +66,16 @@ def open_hdf5(path: Path, kind: str) -> Iterator[h5py.File]:
             raise Refusal(f"{path}: attribute 'format' is {found!r}, not 'skyloom-{kind}'; {mend}")
         check_version(path, attribute(file, "version"))
         yield file
+
+
+def hdf5_format(path: Path) -> str | None:
+    """``toast``, ``litebird``, or the attribute 'format', which may be empty. None if the file is not HDF5."""
+    with reading(path, "a data file"):
+        if not h5py.is_hdf5(path):
+            return None
+        with h5py.File(path, "r", locking=False) as file:
+            marked = (name for name, mark in _FOREIGN_MARKS.items() if mark in file.attrs)
+            return next(marked, None) or str(attribute(file, "format", ""))
 
 
 def check_version(path: Path, version: Any) -> None:

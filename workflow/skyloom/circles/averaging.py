@@ -61,10 +61,6 @@ class Averager:
         def pointing(start: int, stop: int, polarised: bool) -> Angles:
             return Angles(*geometry(start, stop)[: 2 + polarised])
 
-        def flags(start: int, stop: int) -> Array:
-            # A lone sample would measure only its circle's offset.
-            return (geometry(start, stop)[3] == 0) | (periods.good[np.arange(start, stop) // bins] < 2)
-
         # A circle of less than one turn still has one sample in each bin that is not empty.
         turns = np.maximum(periods.good / periods.turn_samples, min(1, bins / periods.turn_samples))
         return Chunk(
@@ -72,7 +68,7 @@ class Averager:
             templates={name: self._mean(index, chunk, f"templates/{name}") for name in chunk.templates},
             pointing=pointing,
             psi=Computed(length, lambda lo, hi: geometry(lo, hi)[2]) if self._has_psi(chunk) else None,
-            flags=Computed(length, flags),
+            flags=Computed(length, lambda lo, hi: geometry(lo, hi)[3] == 0),
             counts=Computed(length, lambda lo, hi: geometry(lo, hi)[3]),
             period=Computed(length, lambda lo, hi: periods.numbers[np.arange(lo, hi) // bins]),
             phase=Computed(length, lambda lo, hi: np.arange(lo, hi) % bins * (2 * np.pi / bins)),
@@ -127,6 +123,7 @@ class Averager:
                 f"{chunk}: 'psi' changes from turn to turn, as under a rotating half-wave plate, and averaging "
                 f"would cancel {1 - kept:.0%} of Q and U; map without averaging, or average with --stokes I"
             )
+        counts *= np.count_nonzero(counts[:-1]) > 1  # a lone bin would measure only its circle's offset
         return np.array([*to_angles(sums[:3])[:2], np.arctan2(sums[4], sums[3]) / 2, counts[:-1]])
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from skyloom.arrays import Array
+from skyloom.circles.phase import bins_across_gaps
 
 _FEWEST_TURNS, _ROUNDS_WITH_GAPS = 3, 4
 _SMOOTHING_TURNS = 1 / 16
@@ -22,10 +23,7 @@ def without_drift(mean: Array, values: Array, bins: Array, bad: Array | None, tu
     edges = np.rint(np.arange(turns + 1) * turn_samples).astype(int)
     if bad is not None:
         good, missing = np.flatnonzero(~bad), np.flatnonzero(bad)
-        before, bins = good[np.searchsorted(good, missing) - 1], bins.copy()
-        forward = np.sum((np.diff(bins[good[:1000]]) + width // 2) % width - width // 2) >= 0
-        step = width / turn_samples * (1 if forward else -1)
-        bins[missing] = np.rint(bins[before] + (missing - before) * step).astype(int) % width
+        bins = bins_across_gaps(bins, bad, width, turn_samples)
     counts = np.maximum(np.bincount(bins, minlength=len(mean)), 1)
     for _ in range(1 if bad is None else _ROUNDS_WITH_GAPS):
         residual = values - mean[bins]

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from skyloom.arrays import Array, slabs
+from skyloom.arrays import Array
 from skyloom.circles.phase import samples_per_turn
 from skyloom.errors import Refusal
 from skyloom.parallel import Team, log
-from skyloom.streams.model import SLAB_SAMPLES, Chunk, Stream
+from skyloom.streams.model import Chunk, Stream
 
 _FEWEST_SAMPLES = 10
 
@@ -48,7 +48,7 @@ def find_periods(stream: Stream, team: Team) -> dict[int, Periods]:
             samples_per_turn(chunk.values("phase", lo, hi, chunk.bad(lo, hi)), chunk.bad(lo, hi)),
         )
 
-    jobs = [(i, *span) for i, chunk in enumerate(stream.chunks) for span in slabs(0, len(chunk), SLAB_SAMPLES)]
+    jobs = [(i, *span) for i, chunk in enumerate(stream.chunks) for span in chunk.slabs()]
     with team.together():
         mine = team.map(scan, team.share(jobs, [stop - start for _, start, stop in jobs]), "finding periods")
     parts: dict[int, list[Any]] = {index: [] for index in range(len(stream.chunks))}

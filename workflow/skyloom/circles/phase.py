@@ -25,3 +25,18 @@ def samples_per_turn(phase_rad: Array, bad: Array | None = None) -> float | None
         return None
     regular = np.abs(steps_rad - typical_rad) <= 0.5 * typical_rad
     return float(2 * np.pi / (steps_rad[regular].mean() if regular.any() else typical_rad))
+
+
+def latest_good(bad: Array) -> Array:
+    """For each flagged sample, the good one before it; or the first good one, where there is none before."""
+    good = np.flatnonzero(~bad)
+    return good[np.maximum(np.searchsorted(good, np.flatnonzero(bad)) - 1, 0)]
+
+
+def bins_across_gaps(bins: Array, bad: Array, width: int, turn_samples: float) -> Array:
+    """Give flagged samples the bins, of ``width`` in a turn, that the spin would have carried them to."""
+    steps = np.diff(bins)[~(bad[1:] | bad[:-1])][:1000]
+    direction = 1 if np.sum((steps + width // 2) % width - width // 2) >= 0 else -1
+    before, filled = latest_good(bad), bins.copy()
+    filled[bad] = np.rint(bins[before] + (np.flatnonzero(bad) - before) * direction * width / turn_samples) % width
+    return filled

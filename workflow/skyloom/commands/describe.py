@@ -3,10 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-import h5py
-
-from skyloom.errors import reading
-from skyloom.files import attribute
+from skyloom.files import hdf5_format
 from skyloom.maps.reader import read_map
 from skyloom.noise.model import NoiseModel
 from skyloom.noise.result import NoiseEstimate
@@ -14,12 +11,8 @@ from skyloom.streams.reader import read_stream
 
 
 def describe(path: Path) -> list[str]:
-    with reading(path, "a stream, noise or map file"):
-        if not h5py.is_hdf5(path):
-            return list(_map(path))
-        with h5py.File(path, "r", locking=False) as file:
-            kind = attribute(file, "format", None)
-    return list(_noise(path) if kind == "skyloom-noise" else _stream(path))
+    found = hdf5_format(path)
+    return list(_map(path) if found is None else _noise(path) if found == "skyloom-noise" else _stream(path))
 
 
 def _law(model: NoiseModel | None) -> str:

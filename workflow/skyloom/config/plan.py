@@ -7,12 +7,10 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-import h5py
-
 from skyloom.arrays import slabs
 from skyloom.config.loading import merged, read_yaml, validated
-from skyloom.errors import Refusal, reading
-from skyloom.files import attribute
+from skyloom.errors import Refusal
+from skyloom.files import hdf5_format
 from skyloom.streams.reader import natural_key
 
 _SHAPING_KEYS = ("nside", "stokes", "frame", "filter_length", "templates", "spin_harmonics", "azimuth_bins")
@@ -40,7 +38,7 @@ class Plan:
             raise Refusal(f"{source}: Snakemake reads the braces in {braced[0]!r} as a wildcard; rename it")
         ready = (
             self.files
-            and all(map(_is_stream, self.files))
+            and all(hdf5_format(Path(path)) == "skyloom-tod" for path in self.files)
             and not config.input.model_dump(exclude={"files", "format"}, exclude_defaults=True)
         )
         self.raw = self.files if ready else [f"{self.results}/tod.h5"]
@@ -69,15 +67,11 @@ class Plan:
             {"map": True, "splits": True, "spectrum": True} | (include if simulation else {}),
             {"map": _FREE_MAP_KEYS, "simulation": {"realisation", "content"}},
         )
-        # What the defaults stand for depends on whether there are input files.
-        resolved = {
-            "spectrum.beam_fwhm_arcmin": config.beam_fwhm_arcmin,
-            "input.files": ["given"] * (not self.simulated),
-        }
-        if simulation:
-            resolved["average.enabled"] = config.averaged
-        else:
-            resolved |= {"input.files": ["given"], "simulation.seed": config.simulation.seed}
+        # Defaults depend on whether there are input files, so they are resolved here. A stand-in for the
+        # files' names spares the command the checks on a simulated survey that it is not told of.
+        resolved: dict[str, Any] = {"spectrum.beam_fwhm_arcmin": config.beam_fwhm_arcmin}
+        resolved["input.files"] = [] if self.simulated and simulation else ["given"]
+        resolved |= {"average.enabled": config.averaged} if simulation else {"simulation.seed": config.simulation.seed}
         return words + [word for key, value in resolved.items() for word in ("--set", f"{key}={json.dumps(value)}")]
 
     def average_options(self) -> list[str]:
@@ -143,11 +137,3 @@ def _matches(pattern: str, source: str) -> list[str]:
     if not found:
         raise Refusal(f"{source}: no file matches {pattern!r}; paths count from {Path.cwd()}")
     return sorted(found, key=natural_key)
-
-
-def _is_stream(path: str) -> bool:
-    with reading(Path(path), "a data file"):
-        if not h5py.is_hdf5(path):
-            return False
-        with h5py.File(path, "r", locking=False) as file:
-            return attribute(file, "format", None) == "skyloom-tod"

@@ -72,8 +72,8 @@ class NormalEquations:
         return self.unknowns.sum(self.pointing.accumulate(add, self.unknowns.size))
 
     @property
-    def is_large(self) -> bool:
-        return self.samples >= LARGE_SAMPLES
+    def step_precision(self) -> type:
+        return np.float32 if self.samples >= LARGE_SAMPLES else np.float64
 
     @cached_property
     def _pixel_sums(self) -> Array:

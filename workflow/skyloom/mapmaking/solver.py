@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -84,18 +84,20 @@ class MapMaker:
     def apply(self, x: Array, dtype: type = np.float64) -> Array:
         return self._diagonal.amplitudes.constrain(self.equations.apply(x, dtype))
 
-    def iterate(self, b: Array, start: Progress | None = None, checkpoint: Checkpoint | None = None) -> Progress:
+    def iterate(
+        self, b: Array, start: Progress | None = None, observe: Callable[[Progress], None] | None = None
+    ) -> Progress:
         """m = Sigma^-1 b, by preconditioned conjugate gradient."""
-        settings, equations = self.settings, self.equations
+        settings, precision = self.settings, self.equations.step_precision
         reported_at = time.monotonic()
 
-        def observe(state: Progress) -> None:
+        def report(state: Progress) -> None:
             nonlocal reported_at
             if time.monotonic() - reported_at > 2:
                 log.info("iteration %d: residual %.2e", state.iterations, state.residuals[-1])
                 reported_at = time.monotonic()
-            if checkpoint:
-                checkpoint.observe(state)
+            if observe:
+                observe(state)
 
         return conjugate_gradient(
             self.apply,
@@ -105,9 +107,9 @@ class MapMaker:
             tolerance=settings.tolerance,
             max_iterations=settings.max_iterations,
             norm=settings.norm,
-            apply_quickly=(lambda x: self.apply(x, np.float32)) if equations.is_large else None,
+            apply_quickly=None if precision is np.float64 else lambda x: self.apply(x, precision),
             start=start,
-            observe=observe,
+            observe=report,
         )
 
     def require_convergence(self, state: Progress) -> None:
@@ -134,7 +136,7 @@ class MapMaker:
             resumed_from = start.iterations if start else 0
             name = self.preconditioner[0]
             began = time.perf_counter()
-            state = self.iterate(b, start, saver)
+            state = self.iterate(b, start, saver.observe if saver else None)
             seconds = time.perf_counter() - began
         self.require_convergence(state)
         x, residuals, converged = state.x, state.residuals, bool(state.converged)

@@ -150,10 +150,9 @@ def _find_gaps(chunks: Sequence[Chunk], shortest: Sequence[int], team: Team) -> 
 
 
 def _segments(chunk: Chunk, gaps: list[list[int]], shortest: int, fewest: int) -> list[tuple[int, int]]:
-    unit = chunk.circles.bins if chunk.circles else 1  # only whole circles can be cut out
     edges = [0]
     for start, stop in gaps:
-        lo, hi = -(-start // unit) * unit, stop // unit * unit
+        lo, hi = -(-start // chunk.grain) * chunk.grain, stop // chunk.grain * chunk.grain
         if hi > lo and (hi - lo >= shortest or lo == 0 or hi == len(chunk)):
             edges += [lo, hi]
     edges.append(len(chunk))
@@ -162,7 +161,7 @@ def _segments(chunk: Chunk, gaps: list[list[int]], shortest: int, fewest: int) -
 
 def _report_dropped(stream: Stream, used: set[int]) -> None:
     if not used:
-        raise Refusal(f"{stream}: 'flags' leave no sample to use; zero marks a good sample, so check their sense")
+        raise Refusal(f"{stream}: 'flags' leave no two samples to use; zero marks a good one, so check their sense")
     alive = {stream.chunks[index].detector for index in used}
     dropped = [chunk for index, chunk in enumerate(stream.chunks) if index not in used]
     for detector, chunks in groupby(dropped, lambda chunk: chunk.detector):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skyloom.arrays import Array, slabs
+from skyloom.arrays import Array
 from skyloom.config.loading import merged, validated
 from skyloom.mapmaking.settings import MapSettings
 from skyloom.mapmaking.solver import MapResult, make_map
@@ -15,7 +15,7 @@ from skyloom.parallel import Team
 from skyloom.simulation.api import simulate
 from skyloom.simulation.sky import SkyModel, sky_theory
 from skyloom.spectra.estimator import power_spectrum
-from skyloom.streams.model import SLAB_SAMPLES, Chunk, Stream
+from skyloom.streams.model import Chunk, Stream
 
 TURNS = 60
 
@@ -82,10 +82,13 @@ class Lab:
         )
         return held(stream) if hold else stream
 
-    def map(self, stream: Stream, **changes: Any) -> MapResult:
+    def map_settings(self, **changes: Any) -> MapSettings:
         """By default with the paper's filter length and preconditioner."""
-        base = {"nside": self.nside, "filter_length": self.filter_length, "preconditioner": "diagonal"}
-        return make_map(stream, MapSettings(**base | changes), threads=self.threads)  # type: ignore[arg-type]
+        usual = MapSettings(nside=self.nside, filter_length=self.filter_length, preconditioner="diagonal")
+        return replace(usual, **changes)
+
+    def map(self, stream: Stream, **changes: Any) -> MapResult:
+        return make_map(stream, self.map_settings(**changes), threads=self.threads)
 
     def spectrum(self, sky: SkyMap | Array) -> Array:
         """The pseudo-spectrum from l = 2."""
@@ -106,7 +109,7 @@ def held(stream: Stream) -> Stream:
     """With its signal computed once, for a stream that is mapped many times."""
 
     def hold(chunk: Chunk) -> Chunk:
-        spans = list(slabs(0, len(chunk), SLAB_SAMPLES))
+        spans = list(chunk.slabs())
         return replace(chunk, signal=np.concatenate(Team().map(lambda span: chunk.signal[slice(*span)], spans)))
 
     return stream.with_chunks(hold)

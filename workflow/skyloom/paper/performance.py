@@ -5,16 +5,18 @@ import shlex
 import subprocess
 import sys
 import tempfile
-from dataclasses import replace
+import time
+import timeit
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from skyloom.circles.averaging import average
-from skyloom.mapmaking.solver import MapResult
+from skyloom.mapmaking.solver import MapMaker, MapResult
 from skyloom.paper.lab import TURNS, Lab, held
-from skyloom.parallel import available_cores, mpi_launcher
+from skyloom.parallel import Team, available_cores, mpi_launcher
 from skyloom.plots.canvas import panels
 from skyloom.streams.model import Stream
 from skyloom.streams.writer import write_stream
@@ -22,19 +24,26 @@ from skyloom.streams.writer import write_stream
 _TIMED_ITERATIONS = 8
 
 
-def scaling(lab: Lab) -> Figure:
-    def seconds(stream: Stream, **changes: int) -> float:
-        options = {"max_iterations": _TIMED_ITERATIONS, "allow_unconverged": True, "tolerance": 1e-15} | changes
-        result = replace(lab, threads=1).map(stream, **options)
-        return result.details["solve_seconds"] / (result.iterations + 1)
+def _iteration_seconds(lab: Lab, stream: Stream, **changes: int) -> tuple[float, float]:
+    """On one core: a whole iteration, and its pass over the stream alone."""
+    settings = lab.map_settings(max_iterations=_TIMED_ITERATIONS, tolerance=1e-15, **changes)
+    maker = MapMaker.for_stream(stream, settings, Team(threads=1))
+    b, precision = maker.right_hand_side(stream.chunks), maker.equations.step_precision
+    passes = timeit.repeat(lambda: maker.apply(b, precision), number=1, repeat=4)  # the first plans the FFTs
+    ends: list[float] = []
+    maker.iterate(b, observe=lambda _: ends.append(time.perf_counter()))
+    return float(np.median(np.diff(ends))), float(np.median(passes[1:]))
 
+
+def scaling(lab: Lab) -> Figure:
     stream, periods = lab.stream("noise"), lab.settings()["periods"]
     lengths, nsides = 2 ** np.arange(10, 19, 2) // lab.shrink, lab.nside * 2.0 ** np.arange(-2, 3)
     parts = [lab.stream("noise", periods=periods * quarters // 4) for quarters in (1, 2, 3)] + [stream]
-    curves = {
-        "filter length": (lengths, [seconds(stream, filter_length=int(length)) for length in lengths]),
-        "samples": (np.array([part.samples for part in parts]), [seconds(part) for part in parts]),
-        "pixels": (12 * nsides**2, [seconds(stream, nside=int(nside)) for nside in nsides]),
+    whole, passes = np.transpose([_iteration_seconds(lab, stream, nside=int(nside)) for nside in nsides])
+    curves: dict[str, tuple[Any, Any]] = {
+        "filter length": (lengths, [_iteration_seconds(lab, stream, filter_length=int(n))[0] for n in lengths]),
+        "samples": (np.array([part.samples for part in parts]), [_iteration_seconds(lab, part)[0] for part in parts]),
+        "pixels": (12 * nsides**2, whole),
     }
     figure, axes = panels(1, 3, (4.2, 3.4))
     slopes = {}
@@ -61,7 +70,8 @@ def scaling(lab: Lab) -> Figure:
         "about x2 for over x200",
         f"x{growth['pixels']:.1f} for x256",
         growth["pixels"] < 2.5,
-        "With more than one pixel for every two samples, the solver's vectors cost more than today's FFTs.",
+        f"At the most pixels, arithmetic on the maps is {1 - passes[-1] / whole[-1]:.0%} of an iteration, and the "
+        f"pass, which reads and writes a larger map, takes {passes[-1] / passes[0]:.1f} times as long.",
     )
     return figure
 

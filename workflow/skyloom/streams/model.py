@@ -1,6 +1,6 @@
 """A stream is a list of chunks, and a chunk a set of columns that are read a slice at a time."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -131,9 +131,18 @@ class Chunk:
         bad = np.asarray(self.flags[start:stop]) != 0
         return bad if bad.any() else None
 
+    @property
+    def grain(self) -> int:
+        """The chunk may be cut only at multiples of this: a circle, or a sample."""
+        return self.circles.bins if self.circles else 1
+
+    def slabs(self) -> Iterator[tuple[int, int]]:
+        """Spans that cover the chunk, small enough to read at once."""
+        return slabs(0, len(self), max(1, SLAB_SAMPLES // self.grain) * self.grain)
+
     def is_dead(self) -> bool:
         """Whether every sample is flagged."""
-        return all((bad := self.bad(*span)) is not None and bad.all() for span in slabs(0, len(self), SLAB_SAMPLES))
+        return all((bad := self.bad(*span)) is not None and bad.all() for span in self.slabs())
 
     def values(self, name: str, start: int, stop: int, bad: Array | None) -> Array:
         """A finite slice of a column in double precision, zero where flagged."""

@@ -30,8 +30,10 @@ class StoredColumn:
         if not isinstance(handle, h5py.h5d.DatasetID) or not (shape := handle.shape) or handle.dtype.kind not in "fiub":
             raise Refusal(f"{path}: {self.name!r} is not an array of numbers; store one number a sample")
         self.dtype, self.shape = handle.dtype, shape if row is None else shape[1:]
+        if (holder := h5py.h5f.get_name(handle)) != os.fsencode(path):  # reached by an external link
+            self.path = Path(os.fsdecode(holder))
         # Contiguous data are read past HDF5, whose lock would let only one thread read.
-        self.offset = handle.get_offset() if h5py.h5f.get_name(handle) == os.fsencode(path) else None
+        self.offset = handle.get_offset()
 
     def __len__(self) -> int:
         return self.shape[0]

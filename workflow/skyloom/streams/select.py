@@ -6,11 +6,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from skyloom.arrays import Array, slabs
+from skyloom.arrays import Array
 from skyloom.errors import Refusal, nearest
 from skyloom.frames import Angles
 from skyloom.maps.pixels import nested_pixels, nside_of
-from skyloom.streams.model import SLAB_SAMPLES, Chunk, Circles, Column, Computed, Stream
+from skyloom.streams.model import Chunk, Circles, Column, Computed, Stream
 
 Split = Literal["half1", "half2", "odd", "even"]
 
@@ -49,9 +49,8 @@ def _keep_parity(chunk: Chunk, index: int, odd: bool) -> Chunk:
     if chunk.period is None:
         return flag_also(chunk, lambda lo, hi: np.full(hi - lo, index % 2 != odd))
     if chunk.circles:
-        bins = chunk.circles.bins
-        spans = slabs(0, len(chunk), bins * max(1, SLAB_SAMPLES // bins))
-        periods = np.concatenate([np.reshape(chunk.period[lo:hi], (-1, bins)).max(axis=1) for lo, hi in spans])
+        by_circle = (np.reshape(chunk.period[lo:hi], (-1, chunk.grain)) for lo, hi in chunk.slabs())
+        periods = np.concatenate([rows.max(axis=1) for rows in by_circle])
         if (kept := np.flatnonzero(periods % 2 == odd)).size:
             return _take_circles(chunk, chunk.circles, kept)
     return flag_also(chunk, lambda lo, hi: chunk.values("period", lo, hi, chunk.bad(lo, hi)) % 2 != odd)
@@ -85,8 +84,7 @@ def _take_circles(chunk: Chunk, circles: Circles, kept: Array) -> Chunk:
 
 
 def _keep_half(chunk: Chunk, to_middle_s: float, first: bool) -> Chunk:
-    step = chunk.circles.bins if chunk.circles else 1
-    middle = round(to_middle_s * chunk.sample_rate_hz / step) * step
+    middle = round(to_middle_s * chunk.sample_rate_hz / chunk.grain) * chunk.grain
     return flag_also(chunk, lambda lo, hi: (np.arange(lo, hi) < middle) != first)
 
 

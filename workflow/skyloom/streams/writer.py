@@ -10,12 +10,12 @@ from typing import Any
 import h5py
 import numpy as np
 
-from skyloom.arrays import Array, slabs
+from skyloom.arrays import Array
 from skyloom.errors import Refusal
 from skyloom.files import atomic, stamp
 from skyloom.noise.model import LAW_FIELDS
 from skyloom.parallel import Team
-from skyloom.streams.model import SLAB_SAMPLES, Chunk, Stream
+from skyloom.streams.model import Chunk, Stream
 
 _TYPES = {"flags": "u1", "period": "<i4", "counts": "<i4"}
 _ANGLES = ("theta", "phi", "psi")
@@ -33,11 +33,7 @@ def write_stream(
     """Write a skyloom-tod file, whole or not at all. Every rank of ``comm`` must call this."""
     team = Team(comm, threads)
     types = [_stored_types(chunk, single_precision) for chunk in stream.chunks]
-    jobs = [
-        (index, *span)
-        for index, chunk in enumerate(stream.chunks)
-        for span in slabs(0, len(chunk), _slab_samples(chunk))
-    ]
+    jobs = [(index, *span) for index, chunk in enumerate(stream.chunks) for span in chunk.slabs()]
     with atomic(Path(path), team) as scratch:
         offsets = team.on_root(lambda: _lay_out(scratch, stream, types))
         with team.together(), scratch.open("rb+") as file:
@@ -52,11 +48,6 @@ def write_stream(
 
             team.map(write, team.share(jobs, [stop - start for _, start, stop in jobs]), "writing")
             os.fsync(file.fileno())
-
-
-def _slab_samples(chunk: Chunk) -> int:
-    bins = chunk.circles.bins if chunk.circles else 1
-    return max(1, SLAB_SAMPLES // bins) * bins
 
 
 def _scan_description(chunk: Chunk) -> str | None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skyloom.circles.phase import phase_bins, samples_per_turn
+from skyloom.circles.phase import bins_across_gaps, latest_good, phase_bins, samples_per_turn
 from skyloom.errors import Refusal
 from skyloom.mapmaking.equations import NormalEquations
 from skyloom.mapmaking.preconditioners.diagonal import Diagonal
@@ -50,10 +50,9 @@ def _by_phase(tile: Tile) -> Binning:
     bad = tile.chunk.bad(tile.start, tile.stop)
     phase, period = (tile.chunk.values(name, tile.start, tile.stop, bad) for name in ("phase", "period"))
     turn = max(2, round(samples_per_turn(phase[:8192], None if bad is None else bad[:8192]) or 2))
-    if bad is not None and not bad.all():
-        good, samples = np.flatnonzero(~bad), np.arange(len(bad))
-        before = good[np.maximum(np.searchsorted(good, samples, "right") - 1, 0)]
-        phase, period = phase[before] + (samples - before) * (2 * np.pi / turn), period[before]
-    edges = np.concatenate([[0], np.flatnonzero(period[1:] != period[:-1]) + 1, [len(tile)]])
     width = min(turn, _MOST_BINS)
-    return Binning(edges, phase_bins(phase, width), width, turn)
+    bins = phase_bins(phase, width)
+    if bad is not None and not bad.all():
+        bins, period[bad] = bins_across_gaps(bins, bad, width, turn), period[latest_good(bad)]
+    edges = np.concatenate([[0], np.flatnonzero(period[1:] != period[:-1]) + 1, [len(tile)]])
+    return Binning(edges, bins, width, turn)

@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 from skyloom.errors import Refusal, nearest, reading
+from skyloom.files import hdf5_format
 from skyloom.frames import Angles
 from skyloom.streams.importers import litebird, planck, table, toast
 from skyloom.streams.importers.settings import Input
@@ -24,13 +24,11 @@ IMPORTERS: dict[str, Callable[[Sequence[Path], Input], list[Stream]]] = {
 
 
 def recognise(path: Path) -> str:
-    with reading(path, "a data file"):
-        if not h5py.is_hdf5(path):
+    found = hdf5_format(path)
+    if found is None:
+        with reading(path, "a data file"):
             return "planck-lfi" if planck.is_timeline(path) else "table"
-        with h5py.File(path, "r", locking=False) as file:
-            marks = {"toast": "toast_format_version" in file.attrs, "litebird": "det_idx" in file.attrs}
-            marks["skyloom"] = "format" in file.attrs
-    return next((name for name, found in marks.items() if found), "table")
+    return found if found in IMPORTERS else "skyloom" if found.startswith("skyloom-") else "table"
 
 
 def import_stream(paths: Sequence[Path], settings: Input) -> Stream:
