@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 import skyloom as sl
 from skyloom.mapmaking import equations
+from skyloom.mapmaking.solver import MapMaker
+from skyloom.parallel import Team
 from skyloom.streams.select import select_split
 from support import WMAP, mixed_flags, red_noise, scan, seen, stream_of, without_mean
 
@@ -165,6 +167,24 @@ def test_preconditioners_cope_with_flags_and_polarisation(name):
     )
     assert fast.iterations < plain.iterations
     assert fast.sky.values == pytest.approx(plain.sky.values, abs=1e-2)
+
+
+@pytest.mark.parametrize("stokes", ["I", "IQU"])
+def test_stacked_circles_precondition_as_well_as_single_ones(stokes, monkeypatch):
+    survey = {"periods": 1501, "sample_rate_hz": 4, "circles": True, "content": "noise", "spinner": {"step_arcmin": 15}}
+    stream = sl.simulate(survey | {"detectors": [{"name": str(a), "pol_angle_deg": a} for a in (0, 60, 120)]})
+    turns = np.random.default_rng(0).uniform(5, 60, 1501)
+    stream = stream.with_chunks(lambda chunk: replace(chunk, circles=replace(chunk.circles, turns=turns)))
+    makers, results = [], []
+    for name, rounds in (("diagonal", 0), ("two-level", 0), ("two-level", 3)):
+        monkeypatch.setattr("skyloom.mapmaking.preconditioners.stacking._MOST_ROUNDS", rounds)
+        settings = sl.MapSettings(nside=16, stokes=stokes, preconditioner=name, tolerance=1e-8)
+        makers.append(MapMaker.for_stream(stream, settings, Team()))
+        results.append(makers[-1].solve(stream.chunks))
+    plain, single, stacked = results
+    assert makers[2].preconditioner[1].reduced.cost < makers[1].preconditioner[1].reduced.cost / 3
+    assert stacked.iterations <= min(single.iterations + 2, 0.6 * plain.iterations)
+    assert stacked.sky.values == pytest.approx(plain.sky.values, abs=1e-3)
 
 
 def test_folding_bridges_gaps_in_either_sense_of_spin():

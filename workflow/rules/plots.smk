@@ -33,7 +33,12 @@ rule provenance:
     input:
         RECORDS,
     output:
-        table=report(f"{RESULTS}/provenance.html", caption="../report/provenance.rst", category="Provenance"),
+        table=report(
+            f"{RESULTS}/provenance.html",
+            caption="../report/provenance.rst",
+            category="Provenance",
+            labels={"figure": "Settings of each stage"},
+        ),
     log:
         f"{LOGS}/provenance.log",
     benchmark:

@@ -70,6 +70,7 @@ class ReducedEquations:
     def __init__(self, unknowns: Unknowns, batches: Sequence[Batch], blocks: Array) -> None:
         self._unknowns, self._blocks = unknowns, blocks
         costs = [len(rows.cells) + rows.counts.size for _, rows in batches]
+        self.cost = sum(costs)
         self._shares = split_evenly(batches, costs, unknowns.team.threads)
 
     def apply(self, x: Array) -> Array:

@@ -17,10 +17,12 @@ from skyloom.mapmaking.equations import NormalEquations
 from skyloom.mapmaking.filter import NoiseFilter
 from skyloom.mapmaking.preconditioners.diagonal import Diagonal
 from skyloom.mapmaking.preconditioners.reduced import Binning, ReducedEquations, Rows, join_rows, merge_samples
+from skyloom.mapmaking.preconditioners.stacking import stacked
 from skyloom.mapmaking.tiling import Tile
 from skyloom.parallel import split_evenly
 
 _INNER_ITERATIONS = 60
+_CHEAP, _CHEAP_TOLERANCE = 0.15, 0.05  # a problem this much smaller than the stream is worth solving better
 _GROUP_SAMPLES = 1 << 20
 _FLOOR = 1e-6  # keeps Sigma_c positive in the modes that Sigma is blind to
 
@@ -60,11 +62,9 @@ class TwoLevel:
                     equations.weights[tile][places // tile.step],
                 )
             bins = binning(tile)
-            return (
-                equations.filters[tile],
-                bins,
-                merge_samples(bins, cells, response[tile.core if stokes == 3 else slice(0)], equations.weights[tile]),
-            )
+            core = response[tile.core if stokes == 3 else slice(0)]
+            rows = merge_samples(bins, cells, core, equations.weights[tile])
+            return equations.filters[tile], bins, stacked(rows, coarse.size) if tile.chunk.circles else rows
 
         with fine.team.together():
             sizes = [len(tile) for tile in pointing.tiles]
@@ -79,6 +79,8 @@ class TwoLevel:
         self.reduced = ReducedEquations(
             coarse, [batch for batches in joined for batch in batches], blocks * (1 + _FLOOR)
         )
+        if fine.team.sum(self.reduced.cost) < _CHEAP * equations.samples:
+            self._tolerance = min(inner_tolerance, _CHEAP_TOLERANCE)
 
     def __call__(self, r: Array) -> Array:
         fine, coarse = self._fine, self._coarse
