@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 import skyloom as sl
 from astropy.table import Table
+from skyloom.plots.products import _spectrum
 from skyloom.spectra.estimator import Estimator, sky_weights
+from skyloom.spectra.files import write_spectrum
 from skyloom.spectra.theory import read_theory
 from skyloom.spectra.windows import beam_window, pixel_window
 from support import WMAP, WMAP_MASK, command
@@ -101,3 +103,11 @@ def test_spectrum_tables(form):
             read_theory(path)
         hints = {"unit": "uK", "kind": "cl" if form == "bare" else None}
     assert read_theory(path, **hints)[:, 2:] == pytest.approx(cl)
+
+
+def test_a_flat_spectrum_is_drawn_flat_however_wide_its_bands():
+    ell = np.arange(2, 34)
+    bands = {"ell_min": ell[::8], "ell_max": ell[7::8]}
+    power = (2 * np.pi * 900 / (ell * (ell + 1))).reshape(4, 8).mean(axis=1)
+    write_spectrum(Path("cl.ecsv"), sl.Spectrum(**bands, power={"TT": power}, unit="uK"))
+    assert np.array(_spectrum([Path("cl.ecsv")]).axes[0].lines[0].get_ydata(), float) == pytest.approx(900)

@@ -92,6 +92,26 @@ def test_map_file_and_record_keep_to_the_interface():
 
 
 GOOD = noisy_chunk(3000)
+
+
+@pytest.mark.parametrize(
+    ("changes", "notice"),
+    [
+        ({"time": np.zeros(3000), "observer": "x"}, ""),
+        ({"psi": np.linspace(0, 300, 3000)}, ""),
+        ({"psi": np.degrees(GOOD["psi"] % np.pi)}, "looks like degrees"),
+        ({"psi": np.full(3000, 45)}, "looks like degrees"),
+        ({"flag": np.zeros(3000)}, "did you mean 'flags'"),
+        ({"knee_hz": None, "fknee": 0.1}, "did you mean 'knee_hz'"),
+    ],
+)
+def test_likely_mistakes_are_noticed_once(changes, notice, caplog):
+    fields = {key: value for key, value in (GOOD | changes).items() if value is not None}
+    sl.read_stream(write_by_hand("tod.h5", {"a/0": fields, "b/0": fields}))
+    assert len(caplog.records) == bool(notice)
+    assert notice in caplog.text
+
+
 FAULTS = {
     "missing dataset": ({"phi": None}, "", "'phi'"),
     "missing psi": ({"psi": None}, "--stokes IQU", "'psi'"),
@@ -99,6 +119,7 @@ FAULTS = {
     "no noise model": ({"net": None}, "", "--noise"),
     "unequal lengths": ({"theta": GOOD["theta"][:-1]}, "", "2999"),
     "degrees": ({"theta": np.degrees(GOOD["theta"])}, "", "degrees"),
+    "latitude": ({"theta": np.pi / 2 - GOOD["theta"]}, "", "not latitude"),
     "longitude in degrees": ({"phi": np.degrees(GOOD["phi"])}, "", "degrees"),
     "nan": ({"signal": np.where(np.arange(3000) == 7, np.nan, 1)}, "", "sample 7"),
     "knee without a slope": ({"alpha": None}, "", "'alpha'"),
@@ -129,6 +150,8 @@ def test_bad_files_are_refused(ranks):
     whole = Path(write_by_hand("tod.h5", {"a/0": GOOD})).read_bytes()
     Path("cut.h5").write_bytes(whole[: len(whole) // 2])
     refused("cut.h5", "cut.h5", "truncated")
+    Path("scan.csv").write_text("time,signal\n")
+    refused("scan.csv", "scan.csv", "skyloom import")
     refused(f"tod.h5 {write_by_hand('counts.h5', {'b/0': GOOD}, unit='counts')}", "counts.h5", "'unit'")
     with h5py.File("tod.h5", "r+") as file:
         file.attrs["version"] = 2

@@ -184,3 +184,41 @@ def test_a_spreadsheet_with_a_row_of_units_and_decimal_commas():
     Path("scan.csv").write_text(text.format(""))
     with pytest.raises(sl.Refusal, match="empty cells"):
         imported(["scan.csv"])
+
+
+def write_csv(name, first_s=0.0, **more):
+    theta, phi, _ = scan(50)
+    Table({"time": first_s + np.arange(50) / 10, "theta": theta, "phi": phi} | more).write(name)
+    return name
+
+
+TOLD = {"unit": "K", "frame": "galactic", "angle_unit": "rad", "time_unit": "s"}
+
+
+def test_each_detector_of_a_table_can_have_its_own_columns():
+    ramp = np.arange(50.0)
+    write_csv("wide.csv", A=ramp, B=-ramp, psiA=ramp / 50, psiB=ramp / 25, flags=ramp == 3)
+    a, b = imported(["wide.csv"], columns={"signal": "A,B", "psi": "psiA, psiB"}, **TOLD).chunks
+    assert (a.detector, a.signal[:][10], a.psi[:][10], a.flags[:][3]) == ("A", 10, 0.2, 1)
+    assert (b.detector, b.signal[:][10], b.psi[:][10], b.flags[:][3]) == ("B", -10, 0.4, 1)
+    with pytest.raises(sl.Refusal, match="one for each signal"):
+        imported(["wide.csv"], columns={"signal": "A", "psi": "psiA,psiB"}, **TOLD)
+
+
+@pytest.mark.parametrize(("second_s", "detectors"), [(0.0, ["a", "b"]), (2.0, ["a", "b"]), (5.0, ["signal"])])
+def test_tables_of_the_same_times_are_different_detectors(second_s, detectors):
+    files = [write_csv("a.csv", signal=np.ones(50)), write_csv("b.csv", second_s, signal=np.ones(50))]
+    assert imported(files, **TOLD).detectors == detectors
+
+
+def test_units_are_asked_for_at_once_and_a_wrong_one_is_noticed(caplog):
+    write_csv("a.csv", signal=np.ones(50))
+    with pytest.raises(sl.Refusal, match=r"--angle-unit.*--time-unit.*--unit.*--frame"):
+        imported(["a.csv"])
+    imported(["a.csv"], **TOLD)
+    assert not caplog.text
+    imported(["a.csv"], **TOLD | {"angle_unit": "deg"})
+    assert "if they are radians" in caplog.text
+    write_csv("b.csv", signal=np.ones(50), phi=np.full(50, 200.0))
+    with pytest.raises(sl.Refusal, match="'angle_unit' to deg"):
+        imported(["b.csv"], **TOLD)

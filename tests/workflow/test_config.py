@@ -48,6 +48,10 @@ def test_values_that_snakemake_hands_over_as_text():
         ("simulation: {detectors: [{alpha: 1}]}", "simulation.detectors.0.*other codes"),
         ("preset: lfi", "did you mean 'lfi30'"),
         ("input: {files: [absent*.h5]}", "no file matches"),
+        (
+            "{input: {files: [x]}, map: {stokes: IQU}, spectrum: {beam_fwhm_arcmin: 60}, ensemble: {realisations: 3}}",
+            "polarised",
+        ),
         ("version: 2", "version"),
     ],
 )

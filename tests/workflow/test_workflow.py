@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 import yaml
 from astropy.table import Table
-from support import ROOT, command, fits_values, record
+from support import ROOT, command, fits_values, record, run
 
 TINY = yaml.safe_load((ROOT / "tests/workflow/tiny.yaml").read_text())
 
@@ -124,3 +124,11 @@ def test_files_named_in_the_config_stay_text(outside_data):
     assert not Path("hacked").exists()
     assert record("it's $HOME/noise.h5")["detectors"]["D1A-150"]["net"] == pytest.approx(20e-6, rel=0.05)
     assert fits_values("it's $HOME/map.fits", 3).sum() == fits_values(outside_data / "toast/hwp/toast_hits.fits").sum()
+
+
+def test_as_a_module_it_leaves_the_default_target_alone():
+    module = "module cmb:\n    snakefile: skyloom.snakefile()\n    config: {}\nuse rule * from cmb as cmb_*\n"
+    Path("Snakefile").write_text(f'import skyloom\nrule mine:\n    output: touch("mine")\n{module}')
+    run("snakemake", "--cores", 1)
+    assert Path("mine").exists()
+    assert not Path("results").exists()

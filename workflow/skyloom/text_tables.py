@@ -2,6 +2,7 @@
 
 import csv
 import re
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -65,7 +66,10 @@ def _cells(line: str, separator: str | None) -> list[str]:
     text = line.lstrip().lstrip("#") if line.lstrip().startswith("#") else line
     if separator is None or (separator not in text and text is not line):
         return [cell.strip("\"'") for cell in text.split()]
-    return [cell.strip().strip("'") for cell in next(csv.reader([text], delimiter=separator, skipinitialspace=True))]
+    cells = (
+        next(csv.reader([text], delimiter=separator, skipinitialspace=True)) if '"' in text else text.split(separator)
+    )
+    return [cell.strip().strip("'") for cell in cells]
 
 
 def _named(cells: list[str]) -> int:
@@ -99,6 +103,8 @@ def _padded(path: Path, number: int, cells: list[str], width: int, separator: st
 
 
 def _column(path: Path, name: str, cells: list[tuple[int, str]], separator: str | None, decimal_comma: bool) -> Array:
+    with suppress(ValueError):  # plain numbers, the usual case, need none of the care below
+        return np.array([float(cell) for _, cell in cells])
     values = [_number(cell, separator) for _, cell in cells]
     wrong = [cells[i] for i, value in enumerate(values) if value is None]
     if 2 * len(wrong) > len(cells):

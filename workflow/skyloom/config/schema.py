@@ -226,6 +226,8 @@ class Config(Section):
                     "an ensemble must know your beam; "
                     "set simulation.sky.fwhm_arcmin and spectrum.beam_fwhm_arcmin to it"
                 )
+            if self.map.stokes == "IQU" and not (survey.sky.polarised or simulated):
+                raise ValueError("an IQU ensemble needs a polarised sky; set simulation.sky.polarised to true")
             if survey.sky.nside < self.map.nside:
                 raise ValueError(
                     "an ensemble's sky must be as fine as the map; raise simulation.sky.nside to map.nside"

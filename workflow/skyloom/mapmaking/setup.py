@@ -48,7 +48,8 @@ def noise_models(stream: Stream, settings: MapSettings, pointing: Pointing) -> d
             if model is None:
                 raise Refusal(
                     f"{chunk}: attribute 'net' is missing, so there is no noise model; "
-                    "add net, knee_hz and alpha, or run `skyloom noise` and pass --noise"
+                    "add net, knee_hz and alpha, or run `skyloom noise` and pass --noise "
+                    "(in Python, use estimate_noise)"
                 )
             model.check(str(chunk))
             if settings.method == "destripe":

@@ -27,8 +27,9 @@ def _stokes(values: Any, unit: str | None, frame: str | None) -> Figure:
     mean = values[0, seen].mean()
     values[0, seen] -= mean
     for panel, name, component in zip(axes, "IQU", values, strict=False):
-        shown = f"I less its mean, {mean:.3g}" if name == "I" and abs(mean) > 0.1 * component[seen].std() else name
-        show_map(panel, component, f"{shown} ({frame}), rms {component[seen].std():.3g}", unit)
+        rms = component[seen].std()
+        removed = f"; mean of {mean:.3g} removed" if name == "I" and abs(mean) > 0.1 * rms else ""
+        show_map(panel, component, f"{name}, {frame}: rms {rms:.3g}{removed}", unit)
     return figure
 
 
@@ -101,7 +102,13 @@ def _spectrum(files: Sequence[Path]) -> Figure:
         for number, (path, table) in enumerate(zip(files, tables, strict=True)):
             table = table[(table["ell"] >= 2) & (table["ell"] <= tables[0]["ell_max"][-1])]
             ell = table["ell"]
-            scale = ell * (ell + 1) / (2 * np.pi) * (1 if table["TT"].unit == unit else table["TT"].unit.to(unit))
+            # One over the band's mean of 2 pi / (l (l + 1)), so that a flat D_l is drawn at its own level.
+            scale = (
+                table["ell_min"]
+                * (table["ell_max"] + 1)
+                / (2 * np.pi)
+                * (1 if table["TT"].unit == unit else table["TT"].unit.to(unit))
+            )
             if number == 0:
                 errors = scale * table[f"{name}_error"] if f"{name}_error" in table.colnames else None
                 panel.errorbar(

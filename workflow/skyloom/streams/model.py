@@ -176,9 +176,10 @@ class Chunk:
             return values
         if low < bounds[0] - _SINGLE_PRECISION_SLACK or high > bounds[1] + _SINGLE_PRECISION_SLACK:
             meaning = "colatitude, 0 to pi" if name == "theta" else "longitude, within two turns"
+            mistake = "latitude" if name == "theta" and max(high, -low) < np.pi else "degrees"
             raise Refusal(
                 f"{self}: {name!r} reaches {high if high > bounds[1] else low:.6g}; "
-                f"give radians, not degrees ({meaning})"
+                f"give radians ({meaning}), not {mistake}"
             )
         return np.clip(values, *bounds)
 

@@ -13,11 +13,16 @@ import numpy as np
 
 from skyloom.arrays import Array
 from skyloom.errors import Refusal, reading
-from skyloom.files import attribute, open_hdf5
+from skyloom.files import attribute, hdf5_format, open_hdf5
 from skyloom.noise.model import LAW_FIELDS, NoiseModel
+from skyloom.parallel import log
 from skyloom.streams.model import COLUMNS, Chunk, Circles, Stream, join_streams
+from skyloom.streams.suspicions import misspelt, psi_looks_like_degrees
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+_Layout = tuple[frozenset[str], frozenset[str]]  # the names of a chunk's datasets, and of its attributes
+_DATASETS = (*COLUMNS, "templates")
+_ATTRIBUTES = (*LAW_FIELDS, "sample_rate_hz", "start_s", "pol_efficiency")
 
 
 class StoredColumn:
@@ -77,14 +82,21 @@ def refuse_repeats(files: Sequence[Path]) -> None:
 
 
 def _read_file(path: Path) -> Stream:
+    if hdf5_format(path) is None:
+        raise Refusal(f"{path}: is not HDF5; convert it with `skyloom import`, or if it is truncated, copy it again")
     with open_hdf5(path, "tod") as file:
+        layouts: set[_Layout] = set()
         chunks = [
-            _read_chunk(path, detector, name, group)
+            _read_chunk(path, detector, name, group, layouts)
             for detector, parent in _subgroups(file)
             for name, group in _subgroups(parent)
         ]
         if not chunks:
             raise Refusal(f"{path}: holds no group /<detector>/<chunk>/; put 'signal', 'theta' and 'phi' in one")
+        for chunk in {chunk.detector: chunk for chunk in sorted(chunks, key=len)}.values():
+            if psi_looks_like_degrees(chunk):
+                log.warning("%s: 'psi' looks like degrees, but is read as radians; convert it if so", chunk)
+                break
         return Stream(chunks=chunks, frame=attribute(file, "frame"), unit=attribute(file, "unit"))
 
 
@@ -98,8 +110,13 @@ def natural_key(name: str) -> str:
     return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)
 
 
-def _read_chunk(path: Path, detector: str, name: str, group: h5py.Group) -> Chunk:
+def _read_chunk(path: Path, detector: str, name: str, group: h5py.Group, layouts: set[_Layout]) -> Chunk:
+    """``layouts`` holds those met so far, whose notices have been given."""
     present, attrs = _names(group.id.links.iterate), _names(partial(h5py.h5a.iterate, group.id))
+    if (present, attrs) not in layouts:
+        layouts.add((present, attrs))
+        for notice in (*misspelt("dataset", present, _DATASETS), *misspelt("attribute", attrs, _ATTRIBUTES)):
+            log.warning("%s: %s: %s", path, group.name, notice)
     if "signal" not in present:
         raise Refusal(f"{path}: {group.name}: dataset 'signal' is missing; add it")
     fields: dict[str, Any] = {
@@ -124,10 +141,10 @@ def _read_chunk(path: Path, detector: str, name: str, group: h5py.Group) -> Chun
     return Chunk(detector=detector, name=name, file=str(path), **fields)
 
 
-def _names(iterate: Callable[[Callable[[bytes], None]], object]) -> set[str]:
+def _names(iterate: Callable[[Callable[[bytes], None]], object]) -> frozenset[str]:
     found: set[bytes] = set()
     iterate(found.add)
-    return {name.decode(errors="replace") for name in found}
+    return frozenset(name.decode(errors="replace") for name in found)
 
 
 def _number(group: h5py.Group, name: str) -> float:

@@ -1,5 +1,6 @@
 """What several importers need."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,18 @@ from skyloom.errors import Refusal
 from skyloom.frames import Angles, to_angles
 
 
-def required(value: Any, source: object, field: str, example: str) -> Any:
-    """Units and frames are asked for, never guessed."""
-    if not value:
-        option = field.replace("_", "-")
+def ask_for(source: object, examples: Mapping[str, str]) -> None:
+    """Refuse if any field is named. Units and frames are asked for, never guessed."""
+    if examples:
+        options = "; ".join(f"--{field.replace('_', '-')} ({example})" for field, example in examples.items())
         raise Refusal(
-            f"{source}: does not record its {field!r}; give --{option} (input.{field} in the config): {example}"
+            f"{source}: does not record its {', '.join(map(repr, examples))}; "
+            f"give {options}, or set the same under `input` in the config"
         )
+
+
+def required(value: Any, source: object, field: str, example: str) -> Any:
+    ask_for(source, {} if value else {field: example})
     return value
 
 

@@ -28,7 +28,7 @@ def recognise(path: Path) -> str:
     if found is None:
         with reading(path, "a data file"):
             return "planck-lfi" if planck.is_timeline(path) else "table"
-    return found if found in IMPORTERS else "skyloom" if found.startswith("skyloom-") else "table"
+    return found if found in IMPORTERS else "skyloom" if found else "table"
 
 
 def import_stream(paths: Sequence[Path], settings: Input) -> Stream:

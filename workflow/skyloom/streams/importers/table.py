@@ -2,17 +2,20 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from skyloom.errors import Refusal, nearest
-from skyloom.streams.importers.common import required
+from skyloom.parallel import log
+from skyloom.streams.importers.common import ask_for
 from skyloom.streams.importers.settings import Input
 from skyloom.streams.importers.table_files import Columns, read_columns
 from skyloom.streams.importers.timing import evenly_sampled
-from skyloom.streams.model import Computed, Stream
+from skyloom.streams.model import SLAB_SAMPLES, Chunk, Computed, Stream
 from skyloom.units import canonical_unit, unit_factor
 
 _USUAL_NAMES = {
@@ -36,23 +39,52 @@ _SECONDS |= {"ms": 1e-3, "min": 60.0, "h": 3600.0}
 def read(paths: Sequence[Path], settings: Input) -> list[Stream]:
     for role in set(settings.columns) - set(_USUAL_NAMES):
         raise Refusal(f"{paths[0]}: 'columns' has no role {role!r}; {nearest(role, _USUAL_NAMES)}")
-    return [_Table(path, settings).stream() for path in paths]
+    return _told_apart([_Table(path, settings).stream() for path in paths], settings)
+
+
+def _told_apart(streams: list[Stream], settings: Input) -> list[Stream]:
+    """Tables that cover the same times under one signal name are of different detectors."""
+    chunks = sorted((c for stream in streams for c in stream.chunks), key=lambda c: (c.detector, c.start_s or 0))
+    overlap = any(
+        a.detector == b.detector and (b.start_s or 0) - (a.start_s or 0) < 0.9 * len(a) / a.sample_rate_hz
+        for a, b in pairwise(chunks)
+        if a.file != b.file
+    )
+    if not overlap or settings.sample_rate_hz:  # without times, every table starts at zero
+        return streams
+    log.warning("%s, ...: the tables overlap in time, so each is taken as a detector named after it", streams[0])
+
+    def renamed(chunk: Chunk) -> Chunk:
+        column = f".{chunk.detector}" if len(streams[0].detectors) > 1 else ""
+        return replace(chunk, detector=Path(chunk.file).stem + column)
+
+    return [stream.with_chunks(renamed) for stream in streams]
 
 
 class _Table:
     def __init__(self, path: Path, settings: Input) -> None:
         self.path, self.settings = path, settings
-        self.signals = [name.strip() for name in settings.columns.get("signal", "").split(",") if name.strip()]
+        self.named = {
+            role: [name.strip() for name in names.split(",") if name.strip()]
+            for role, names in settings.columns.items()
+        }
+        self.unknown: dict[str, str] = {}  # asked for all at once, since a large table is slow to read
         self.columns: Columns = {}
-        for name, (values, unit) in read_columns(path, settings.hdu, (self.signals or ["signal"])[0]).items():
+        for name, (values, unit) in read_columns(
+            path, settings.hdu, (self.named.get("signal") or ["signal"])[0]
+        ).items():
             # A header may carry the unit: "ra [deg]", "ra (deg)" or "ra_deg".
             tagged = re.fullmatch(r"(.+?)\s*[\[(](.+)[\])]|(.+)_(deg|rad|s|ms|mjd|[umn]?K)", name)
             self.columns[name.lower()] = values, unit or (tagged and (tagged[2] or tagged[4])) or None
             if tagged:
                 self.columns.setdefault((tagged[1] or tagged[3]).lower(), self.columns[name.lower()])
 
-    def name_of(self, role: str, needed: bool = False) -> str | None:
-        name = self.settings.columns.get(role) or next((n for n in _USUAL_NAMES[role] if n in self.columns), None)
+    def name_of(self, role: str, detector: int, needed: bool = False) -> str | None:
+        """A role has one column for all detectors, or one for each."""
+        given = self.named.get(role) or [n for n in _USUAL_NAMES[role] if n in self.columns][:1]
+        if len(given) > 1 and len(given) != len(self.named.get("signal", [])):
+            raise Refusal(f"{self.path}: 'columns' names {len(given)} for {role!r}; give one, or one for each signal")
+        name = given[detector % len(given)] if given else None
         if name is None and needed:
             raise Refusal(
                 f"{self.path}: has no column {role!r}; "
@@ -68,53 +100,68 @@ class _Table:
             raise Refusal(f"{self.path}: column {name!r} does not hold one number a row; convert it")
         return values, unit
 
-    def scaled(self, role: str, factors: dict[str, float], field: str, example: str) -> Computed:
-        name = str(self.name_of(role, needed=True))
+    def scaled(self, role: str, detector: int, factors: dict[str, float], field: str, example: str) -> Computed:
+        name = str(self.name_of(role, detector, needed=True))
         values, unit = self.column(name)
-        given = getattr(self.settings, field) or unit or (name if name.lower() == "mjd" else "")
-        factor = required(factors.get(given.lower()), f"{self.path}: column {name!r}", field, example)
-        return Computed(len(values), lambda lo, hi: factor * np.asarray(values[lo:hi], float))
+        given = (getattr(self.settings, field) or unit or (name if name.lower() == "mjd" else "")).lower()
+        if given not in factors:
+            self.unknown[field] = example
+        return Computed(len(values), lambda lo, hi: factors[given] * np.asarray(values[lo:hi], float))
 
-    def angle(self, role: str) -> Computed:
-        return self.scaled(role, _RADIANS, "angle_unit", "deg or rad")
+    @property
+    def has_theta(self) -> bool:
+        return bool(self.name_of("theta", 0)) and "dec" not in self.named
+
+    def columns_of(self, detector: int) -> dict[str, Any]:
+        def angle(role: str) -> Computed:
+            return self.scaled(role, detector, _RADIANS, "angle_unit", "deg or rad")
+
+        found: dict[str, Any] = {r: angle(r) for r in ("psi", "phase", "azimuth") if self.name_of(r, detector)}
+        if self.has_theta:
+            found |= {"theta": angle("theta"), "phi": angle("phi")}
+        else:
+            dec = angle("dec")
+            found |= {"theta": Computed(len(dec), lambda lo, hi: np.pi / 2 - dec[lo:hi]), "phi": angle("ra")}
+        for role in ("signal", "flags", "period"):
+            if name := self.name_of(role, detector, needed=role == "signal"):
+                found[role] = self.column(name)[0]
+        if isinstance(found.get("flags"), np.ndarray) and np.isnan(found["flags"]).any():
+            raise Refusal(f"{self.path}: column 'flags' has empty cells; write 0 for good samples and 1 for bad ones")
+        if self.name_of("time", detector, needed=not self.settings.sample_rate_hz):
+            found["time"] = self.scaled("time", detector, _SECONDS, "time_unit", "s, ms or day")
+        found |= {f"templates/{name}": self.column(name)[0] for name in self.settings.templates}
+        for role, column in found.items():
+            if len(column) != (rows := len(found["signal"])):
+                raise Refusal(f"{self.path}: {role!r} has {len(column)} rows, not {rows}; give all columns one length")
+        return found
+
+    def check_angle_unit(self, columns: dict[str, Any]) -> None:
+        """Judged by the first rows that are good."""
+        rows = slice(0, SLAB_SAMPLES)
+        theta, phi = columns["theta"][rows], columns["phi"][rows]
+        good = np.isfinite(theta + phi) & (columns["flags"][rows] == 0 if "flags" in columns else True)
+        height = np.abs(theta - (0 if self.has_theta else np.pi / 2))[good].max(initial=0)
+        around = np.abs(phi)[good].max(initial=0)
+        if self.settings.angle_unit == "rad" and (height > 2 * np.pi or around > 5 * np.pi):
+            raise Refusal(f"{self.path}: the angles reach {max(height, around):.4g}; set 'angle_unit' to deg")
+        if self.settings.angle_unit == "deg" and 0 < np.degrees(max(2 * height, around)) <= 2 * np.pi:
+            log.warning("%s: the angles stay within a few degrees of zero; if they are radians, say so", self.path)
 
     def stream(self) -> Stream:
-        settings, frame = self.settings, self.settings.frame
-        shared: dict[str, Any] = {role: self.angle(role) for role in ("psi", "phase", "azimuth") if self.name_of(role)}
-        if self.name_of("theta") and "dec" not in settings.columns:
-            shared |= {"theta": self.angle("theta"), "phi": self.angle("phi")}
-        else:
-            dec, frame = self.angle("dec"), frame or "equatorial"
-            shared |= {
-                "theta": Computed(len(dec), lambda lo, hi: np.pi / 2 - dec[lo:hi]),
-                "phi": self.angle("ra"),
-            }
-        shared |= {role: self.column(name)[0] for role in ("flags", "period") if (name := self.name_of(role))}
-        if isinstance(shared.get("flags"), np.ndarray) and np.isnan(shared["flags"]).any():
-            raise Refusal(f"{self.path}: column 'flags' has empty cells; write 0 for good samples and 1 for bad ones")
-        shared |= {f"templates/{name}": self.column(name)[0] for name in settings.templates}
-        signals = {name: self.column(name) for name in self.signals or [str(self.name_of("signal", needed=True))]}
-        units = [
-            required(settings.unit or unit, self.path, "unit", "K, mK, uK, or a word such as counts")
-            for _, unit in signals.values()
-        ]
+        settings = self.settings
+        names = self.named.get("signal") or [str(self.name_of("signal", 0, needed=True))]
+        detectors = {name: self.columns_of(number) for number, name in enumerate(names)}
+        units = [settings.unit or self.column(name)[1] or "" for name in names]
+        frame = settings.frame or ("" if self.has_theta else "equatorial")
+        self.unknown |= {} if all(units) else {"unit": "K, mK, uK, or a word such as counts"}
+        self.unknown |= {} if frame else {"frame": "ecliptic, galactic or equatorial"}
+        ask_for(self.path, self.unknown)
         if any(unit_factor(unit, units[0], self.path) != 1 for unit in units):
             raise Refusal(f"{self.path}: the signal columns differ in 'unit'; import each on its own")
-        if self.name_of("time", needed=not settings.sample_rate_hz):
-            time_s = self.scaled("time", _SECONDS, "time_unit", "s, ms or day")[:]
-        else:
-            time_s = np.arange(len(shared["theta"])) / (settings.sample_rate_hz or 1)
+        self.check_angle_unit(detectors[names[0]])
         chunks = []
-        for name, (signal, _) in signals.items():
-            columns = shared | {"signal": signal}
-            for role, column in columns.items():
-                if len(column) != len(time_s):
-                    raise Refusal(
-                        f"{self.path}: {role!r} has {len(column)} rows, not {len(time_s)}; give all columns one length"
-                    )
+        for name, columns in detectors.items():
+            count = len(columns["signal"])
+            time_s = columns.pop("time")[:] if "time" in columns else np.arange(count) / (settings.sample_rate_hz or 1)
             chunks += evenly_sampled(columns, time_s, self.path, name, self.path.stem, settings.sample_rate_hz)
-        return Stream(
-            chunks=chunks,
-            frame=required(frame, self.path, "frame", "ecliptic, galactic or equatorial"),
-            unit=canonical_unit(units[0]),
-        )
+        return Stream(chunks=chunks, frame=frame, unit=canonical_unit(units[0]))
