@@ -101,7 +101,8 @@ def peers(options):
             script = [python, HERE / f"peers/with_{name}.py", path, stokes, f"{name}.npy"]
             if name == "pysanepic":
                 process(*script, variants[0])  # it compiles its loops, and keeps them
-            settings[name] = min(variants, key=lambda variant: process(*script, variant)[0])
+            trials = alternated({variant: [*script, variant] for variant in variants}, 3, patience=1.05)
+            settings[name] = min(variants, key=lambda variant: trials[variant][0])
             commands[name] = [*script, settings[name]]
         commands["furax, short"] = [*commands["furax"][:-2], "furax, short.npy", SHORT_FILTER]
         settings["furax, short"] = SHORT_FILTER
