@@ -187,6 +187,17 @@ def test_stacked_circles_precondition_as_well_as_single_ones(stokes, monkeypatch
     assert stacked.sky.values == pytest.approx(plain.sky.values, abs=1e-3)
 
 
+def test_auto_builds_no_reduced_problem_that_exceeds_the_memory(monkeypatch):
+    stream = sl.simulate({"periods": 1200, "period_s": 60, "sample_rate_hz": 20, "content": "noise"})
+    chosen = []
+    for sample_bytes in (100, 5):  # the pointing itself takes a little over 4
+        monkeypatch.setattr(
+            "skyloom.mapmaking.setup.pointing_budget_bytes", lambda *_, n=sample_bytes: n * stream.samples
+        )
+        chosen.append(MapMaker.for_stream(stream, sl.MapSettings(nside=32), Team()).preconditioner[0])
+    assert chosen == ["two-level", "diagonal"]
+
+
 def test_folding_bridges_gaps_in_either_sense_of_spin():
     stream = wobbling(periods=40)
     (chunk,) = stream.chunks

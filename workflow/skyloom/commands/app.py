@@ -32,7 +32,7 @@ def _options(
     """``stage`` reads ``ranks`` from the context."""
 
 
-_COMMANDS: dict[str, Callable[..., None]] = {
+COMMANDS: dict[str, Callable[..., None]] = {
     "run": project.run,
     "init": project.init,
     "info": project.info,
@@ -55,8 +55,8 @@ _COMMANDS: dict[str, Callable[..., None]] = {
 
 def run_command() -> None:
     """Declares only the command that is named, if one is: each costs start-up time."""
-    for name in _COMMANDS.keys() & sys.argv[1:2] or _COMMANDS:
+    for name in COMMANDS.keys() & sys.argv[1:2] or COMMANDS:
         passes_on = name == "run"
         options = {"allow_extra_args": passes_on, "ignore_unknown_options": passes_on}
-        app.command(name, context_settings=options)(_COMMANDS[name])
+        app.command(name, context_settings=options)(COMMANDS[name])
     app()

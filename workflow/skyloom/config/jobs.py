@@ -33,7 +33,7 @@ class Jobs:
         config, compute = self.config, self.config.compute
         ranks, stokes = compute.ranks if parallel else 1, len(config.map.stokes)
         pixels = 12 * max(config.map.nside, config.simulation.sky.nside) ** 2
-        memory_mb = ranks * (1000 + 200e-6 * stokes * pixels) + bool(solves) * 6e-6 * stokes * self.samples
+        memory_mb = ranks * (1000 + 200e-6 * stokes * pixels) + bool(solves) * (6 + 4 * stokes) * 1e-6 * self.samples
         if config.paper:
             memory_mb = 12000 if config.paper == "full" else 2000
 

@@ -54,7 +54,7 @@ class _Packed(NamedTuple):
 class Pointing:
     """Each flagged sample points at an unknown of its own, which equals deleting its row.
 
-    Tiles are kept in memory up to ``cache_bytes``; the others are read again in every pass.
+    Tiles are kept in memory up to ``budget_bytes``; the others are read again in every pass.
     """
 
     def __init__(
@@ -64,13 +64,14 @@ class Pointing:
         nside: int,
         stokes: int,
         templates: Templates,
-        cache_bytes: float,
+        budget_bytes: float,
     ) -> None:
         self.team, self.tiles, self.nside, self.stokes, self.templates = team, tiles, nside, stokes, templates
         self._shares = split_evenly(tiles, [tile.rows * tile.fft_length for tile in tiles], team.threads)
         self._shift = min(_SUBMAP_SHIFT, 2 * (nside.bit_length() - 1))
-        kept = _tiles_that_fit(tiles, bytes_per_sample(stokes, templates), cache_bytes)
-        self.streamed_samples = sum(len(tile) for tile in tiles if tile not in kept)
+        self._budget_bytes, self._samples = budget_bytes, sum(map(len, tiles))
+        self._sample_bytes = (4 if stokes == 1 else 8) + 12 * templates.per_sample
+        kept = _tiles_that_fit(tiles, self._sample_bytes, budget_bytes)
         seen = np.zeros(12 * nside**2 >> self._shift, bool)
         loaded = {}
 
@@ -96,6 +97,20 @@ class Pointing:
 
     def is_flagged(self, index: Array) -> Array:
         return index >= self.unknowns.gaps.start
+
+    @property
+    def streamed_samples(self) -> int:
+        return self._samples - sum(map(len, self._cache))
+
+    def has_room(self, bytes_a_sample: float, *, by_streaming: bool = False) -> bool:
+        """Whether every rank can keep this much more, if need be in place of pointing. All ranks must ask together."""
+        held = 0 if by_streaming else self._sample_bytes * sum(tile.padded_length for tile in self._cache)
+        return all(self.team.gather(held + bytes_a_sample * self._samples <= self._budget_bytes))
+
+    def make_room(self, bytes_a_sample: float) -> None:
+        left_bytes = self._budget_bytes - bytes_a_sample * self._samples
+        kept = _tiles_that_fit(list(self._cache), self._sample_bytes, left_bytes)
+        self._cache = {tile: self._cache[tile] for tile in self._cache if tile in kept}
 
     @property
     def some_tiles(self) -> Sequence[Tile]:
@@ -162,13 +177,9 @@ class Pointing:
         return pointing._replace(places=index.view(np.uint32))
 
 
-def bytes_per_sample(stokes: int, templates: Templates) -> int:
-    return (4 if stokes == 1 else 8) + 12 * templates.per_sample
-
-
 def _tiles_that_fit(tiles: Sequence[Tile], sample_bytes: int, budget_bytes: float) -> set[Tile]:
     """Spread evenly, so that every thread streams an equal share."""
-    sizes = np.array([(len(tile) + 2 * tile.half) * sample_bytes for tile in tiles])
+    sizes = np.array([tile.padded_length * sample_bytes for tile in tiles])
     allowances = np.cumsum(sizes) * min(1.0, budget_bytes / max(1, sizes.sum()))
     kept, used = set(), 0
     for tile, size, allowance in zip(tiles, sizes, allowances, strict=True):

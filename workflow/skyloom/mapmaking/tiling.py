@@ -38,6 +38,10 @@ class Tile:
         return self.stop - self.start
 
     @property
+    def padded_length(self) -> int:
+        return len(self) + 2 * self.half
+
+    @property
     def step(self) -> int:
         return self.fft_length - 2 * self.half
 

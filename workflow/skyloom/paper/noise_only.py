@@ -108,7 +108,7 @@ def filter_spectra(lab: Lab) -> Figure:
 
 def linearity(lab: Lab) -> Figure:
     streams = [lab.stream(content) for content in ("signal", "noise", "sum")]
-    figure, axes = panels(1, 2)
+    figure, axes = panels(1, 2, (6, 4.5))
     gaps = []
     for panel, tolerance in zip(axes, (1e-6, 1e-14), strict=True):
         signal, noise, total = (intensity(lab.map(stream, tolerance=tolerance).sky) for stream in streams)

@@ -110,7 +110,7 @@ def subpixel(lab: Lab) -> Figure:
     """The reference is the fine sky averaged over each of the map's pixels."""
     fine = lab.sky(nside=4 * lab.nside)
     truth, stream = resampled(fine, lab.nside, None)[0], lab.stream("signal", fine)
-    figure, axes = panels(1, 2)
+    figure, axes = panels(1, 2, (6, 4.5))
     maps = {"binned": lab.map(stream, method="binned"), "GLS": lab.map(stream)}
     losses = {}
     for name, result in maps.items():

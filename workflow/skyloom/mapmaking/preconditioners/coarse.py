@@ -10,7 +10,7 @@ import numpy as np
 from skyloom.arrays import Array, next_power_of_two
 from skyloom.mapmaking.equations import NormalEquations
 from skyloom.mapmaking.preconditioners.diagonal import Diagonal
-from skyloom.mapmaking.preconditioners.reduced import Binning
+from skyloom.mapmaking.preconditioners.reduced import Binning, entry_bytes
 from skyloom.mapmaking.preconditioners.two_level import TwoLevel
 from skyloom.mapmaking.tiling import Tile
 
@@ -32,15 +32,22 @@ def worth_a_coarse_level(equations: NormalEquations) -> bool:
 
     if equations.samples < _FEWEST_SAMPLES or equations.mean_response(slowest) > _SLOW_RESPONSE:
         return False
-    levels, samples_per_pixel = _levels(equations)
-    return samples_per_pixel * 2**levels >= _SAMPLES_PER_CELL
+    return bool(_usable_levels(equations, _slow_stokes(equations)))
 
 
-def _levels(equations: NormalEquations) -> tuple[int, float]:
-    """How often to halve nside, and the samples in one crossing of a pixel."""
-    dwell = equations.pointing.samples_per_crossing
-    most = np.clip(np.log2(equations.pointing.nside / _COARSEST_NSIDE), 0, 4)
-    return int(np.clip(np.ceil(np.log2(_SAMPLES_PER_CELL / dwell)), 0, most)), dwell
+def _most_levels(equations: NormalEquations) -> int:
+    return int(np.clip(np.log2(equations.pointing.nside / _COARSEST_NSIDE), 0, 4))
+
+
+def _usable_levels(equations: NormalEquations, stokes: int) -> list[int]:
+    """The halvings of nside that leave enough samples in each crossing of a cell, and fit the memory."""
+    pointing = equations.pointing
+    samples = pointing.samples_per_crossing * 2.0 ** np.arange(_most_levels(equations) + 1)
+    return [
+        levels
+        for levels, merged in enumerate(samples)
+        if merged >= _SAMPLES_PER_CELL and pointing.has_room(entry_bytes(stokes) * (1 / merged + 1 / _SHORTEST_BIN))
+    ]
 
 
 def coarse(equations: NormalEquations, diagonal: Diagonal) -> TwoLevel:
@@ -57,7 +64,9 @@ def coarse(equations: NormalEquations, diagonal: Diagonal) -> TwoLevel:
         )
         return Binning(np.arange(rows + 1) * span, _equal_bins(rows, span, width), width, span)
 
-    return TwoLevel(equations, diagonal, _levels(equations)[0], _slow_stokes(equations), binning, _INNER_TOLERANCE)
+    stokes = _slow_stokes(equations)
+    levels = min(_usable_levels(equations, stokes), default=_most_levels(equations))
+    return TwoLevel(equations, diagonal, levels, stokes, binning, _INNER_TOLERANCE)
 
 
 def _slow_stokes(equations: NormalEquations) -> int:

@@ -6,7 +6,7 @@ from skyloom.circles.phase import bins_across_gaps, latest_good, phase_bins, sam
 from skyloom.errors import Refusal
 from skyloom.mapmaking.equations import NormalEquations
 from skyloom.mapmaking.preconditioners.diagonal import Diagonal
-from skyloom.mapmaking.preconditioners.reduced import Binning, merge_samples
+from skyloom.mapmaking.preconditioners.reduced import Binning, entry_bytes, merge_samples
 from skyloom.mapmaking.preconditioners.two_level import TwoLevel
 from skyloom.mapmaking.tiling import Tile
 
@@ -24,9 +24,16 @@ def _has_phases(equations: NormalEquations) -> bool:
 
 
 def worth_folding(equations: NormalEquations) -> bool:
-    """Whether periods hold enough turns, and turns enough of the same pixels; judged on a tile a rank."""
+    """Whether periods hold enough turns, and turns enough of the same pixels."""
     if equations.samples < _FEWEST_SAMPLES or not _has_phases(equations):
         return False
+    bins, entries, size_bytes = _size_for_each_sample(equations)
+    small = max(_FEWEST_TURNS * bins, _LEAST_COMPRESSION * entries) <= 1
+    return small and equations.pointing.has_room(size_bytes, by_streaming=True)
+
+
+def _size_for_each_sample(equations: NormalEquations) -> tuple[float, float, float]:
+    """The reduced problem's bins, entries and bytes, judged on a tile a rank."""
     pointing, sums = equations.pointing, np.zeros(3)
     with pointing.team.together():
         for tile in pointing.tiles[len(pointing.tiles) // 2 :][:1]:
@@ -37,12 +44,13 @@ def worth_folding(equations: NormalEquations) -> bool:
             if sums[1] < len(tile):
                 sums[2] = len(merge_samples(binning, cells, response[tile.core], equations.weights[tile]).cells)
     samples, bins, entries = pointing.team.sum(sums)
-    return samples >= max(_FEWEST_TURNS * bins, _LEAST_COMPRESSION * entries)
+    return bins / samples, entries / samples, entry_bytes(pointing.stokes) * (entries + bins) / samples
 
 
 def folded(equations: NormalEquations, diagonal: Diagonal) -> TwoLevel:
     if not _has_phases(equations):
         raise Refusal("'preconditioner' folded needs un-averaged data with 'period' and 'phase'; use auto")
+    equations.pointing.make_room(_size_for_each_sample(equations)[2])  # the passes saved repay any streaming
     return TwoLevel(equations, diagonal, 0, equations.unknowns.stokes, _by_phase, _INNER_TOLERANCE)
 
 

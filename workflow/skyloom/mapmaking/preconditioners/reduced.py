@@ -42,6 +42,10 @@ class Rows(NamedTuple):
     weights: Array
 
 
+def entry_bytes(stokes: int) -> int:
+    return 4 + 4 * stokes
+
+
 def merge_samples(binning: Binning, cells: Array, response: Array, weights: Array) -> Rows:
     rows = len(binning.edges) - 1
     sizes, cells, sums, counts = _merge(binning.edges, binning.bins, binning.width, cells, response)
