@@ -16,6 +16,7 @@ input:  # Your own data. With no files, the simulation below is used.
   angle_unit: null  # Unit of a table's angles, if it does not say.
   time_unit: null  # Unit of a table's time, if it does not say.
   sample_rate_hz: null  # For a table without a time column.
+  simultaneous: true  # Take tables that cover the same times as different detectors.
   iau: false  # The polarisation angle follows the IAU convention, not COSMO.
   psi_offsets_deg: {}  # Added to the polarisation angle, by detector.
 

@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import skyloom as sl
+from skyloom.circles.phase import bins_across_gaps
 from skyloom.streams.select import select_split
 from support import command, mixed_flags, record, without_mean
 
@@ -95,3 +96,10 @@ def test_a_circle_with_one_good_bin_solves_no_pixel():
     samples = np.arange(stream.samples)
     stream = stream.with_chunks(lambda chunk: replace(chunk, flags=(samples >= 14400) & (samples % 240 != 7)))
     assert sl.make_map(sl.average(stream), SETTINGS).sky.hits.sum() == 240
+
+
+@pytest.mark.parametrize("sense", [1, -1])
+@pytest.mark.parametrize("bad", [np.arange(900) % 2 == 0, np.arange(900) % 100 < 70])
+def test_flagged_samples_get_the_bins_of_a_steady_spin(sense, bad):
+    bins = sense * np.arange(900) % 90
+    assert np.array_equal(bins_across_gaps(np.where(bad, 0, bins), bad, 90, 90), bins)

@@ -198,6 +198,20 @@ def test_auto_builds_no_reduced_problem_that_exceeds_the_memory(monkeypatch):
     assert chosen == ["two-level", "diagonal"]
 
 
+@pytest.mark.parametrize(("knee_hz", "share"), [(0.2, 0.5), (0.005, 1)])
+def test_two_level_is_not_slowed_by_gaps_when_psi_turns_slowly(knee_hz, share):
+    rng, count = np.random.default_rng(0), 300_000
+    theta, phi, _ = scan(count, turn=1500.3, sweep=count / 1.3)
+    law = {"net": 1, "knee_hz": knee_hz, "alpha": -1.5, "f_min_hz": 1e-4}
+    fields = {"signal": red_noise(rng, count, 10, **law), "theta": theta, "phi": phi, "noise": sl.NoiseModel(**law)}
+    stream = stream_of(fields | {"psi": 0.00574 * np.arange(count), "flags": mixed_flags(rng, count)})
+    plain, fast = (
+        sl.make_map(stream, sl.MapSettings(nside=16, stokes="IQU", preconditioner=name, max_iterations=300))
+        for name in ("diagonal", "two-level")
+    )
+    assert fast.iterations <= share * plain.iterations
+
+
 def test_folding_bridges_gaps_in_either_sense_of_spin():
     stream = wobbling(periods=40)
     (chunk,) = stream.chunks

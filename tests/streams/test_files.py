@@ -14,7 +14,7 @@ from support import assert_refused, command, fits_values, noisy_chunk, record, r
 
 
 @given(
-    st.sampled_from(["<f8", ">f8", "<f4", ">f4", "<f2", "<i2", ">i4", "<u8"]),
+    st.sampled_from(["<f8", ">f8", "<f4", ">f4", "<f2", "g", "<i2", ">i4", "<u8"]),
     st.sampled_from([{}, {"chunks": (7,)}, {"compression": "gzip", "shuffle": True}]),
     st.integers(0, 99),
     st.integers(0, 100),
@@ -29,13 +29,16 @@ def test_any_width_and_storage_reads_like_h5py(tmp_path, dtype, storage, start, 
 
 @pytest.mark.parametrize("rate", [10, np.float16(10), np.array([10], ">i2"), "10", np.bytes_(" 10.0"), [[10.0]]])
 def test_attributes_and_linked_datasets_read_however_stored(rate):
-    write_by_hand("other.h5", {"b/1": noisy_chunk(100, seed=1)})
+    write_by_hand("other.h5", {"b/1": noisy_chunk(100, seed=1)}, compression="gzip")
     with h5py.File(write_by_hand("tod.h5", {"a/0": noisy_chunk(100)}), "r+") as file:
         file["a/0"].attrs["sample_rate_hz"] = rate
         del file["a/0/signal"]
-        file["a/0/signal"] = h5py.ExternalLink("other.h5", "b/1/signal")
+        del file["a/0/phi"]
+        file["a/0/phi"] = h5py.ExternalLink("other.h5", "b/1/signal")
+        file["a/0/signal"] = h5py.SoftLink("/a/0/phi")
     (chunk,) = sl.read_stream("tod.h5").chunks
     assert chunk.sample_rate_hz == 10
+    assert np.array_equal(chunk.signal[:], chunk.phi[:])
     assert np.array_equal(chunk.signal[:], noisy_chunk(100, seed=1)["signal"])
 
 

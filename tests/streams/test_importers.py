@@ -205,10 +205,19 @@ def test_each_detector_of_a_table_can_have_its_own_columns():
         imported(["wide.csv"], columns={"signal": "A", "psi": "psiA,psiB"}, **TOLD)
 
 
-@pytest.mark.parametrize(("second_s", "detectors"), [(0.0, ["a", "b"]), (2.0, ["a", "b"]), (5.0, ["signal"])])
+@pytest.mark.parametrize(("second_s", "detectors"), [(0.0, ["a", "b"]), (2.0, ["a", "b"]), (4.5, ["signal"])])
 def test_tables_of_the_same_times_are_different_detectors(second_s, detectors):
     files = [write_csv("a.csv", signal=np.ones(50)), write_csv("b.csv", second_s, signal=np.ones(50))]
     assert imported(files, **TOLD).detectors == detectors
+    assert imported(files, **TOLD, simultaneous=False).detectors == ["signal"]
+
+
+def test_like_named_tables_and_a_comma_in_a_name():
+    for folder in "AB":
+        Path(folder).mkdir()
+        write_csv(f"{folder}/tod.ecsv", **{"power, raw": np.ones(50)})
+    stream = imported(["A/tod.ecsv", "B/tod.ecsv"], columns={"signal": "power, raw"}, **TOLD)
+    assert stream.detectors == ["A-tod", "B-tod"]
 
 
 def test_units_are_asked_for_at_once_and_a_wrong_one_is_noticed(caplog):

@@ -35,7 +35,8 @@ def latest_good(bad: Array) -> Array:
 
 def bins_across_gaps(bins: Array, bad: Array, width: int, turn_samples: float) -> Array:
     """Give flagged samples the bins, of ``width`` in a turn, that the spin would have carried them to."""
-    steps = np.diff(bins)[~(bad[1:] | bad[:-1])][:1000]
+    good = np.flatnonzero(~bad)[:1000]
+    steps = np.diff(bins[good])[np.diff(good) == np.diff(good).min(initial=len(bad))]
     direction = 1 if np.sum((steps + width // 2) % width - width // 2) >= 0 else -1
     before, filled = latest_good(bad), bins.copy()
     filled[bad] = np.rint(bins[before] + (np.flatnonzero(bad) - before) * direction * width / turn_samples) % width

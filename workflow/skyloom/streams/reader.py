@@ -28,17 +28,18 @@ _ATTRIBUTES = (*LAW_FIELDS, "sample_rate_hz", "start_s", "pol_efficiency")
 class StoredColumn:
     """A dataset, or one row of it, that keeps no HDF5 handle open."""
 
-    def __init__(self, path: Path, dataset: Any, row: int | None = None) -> None:
-        """``dataset`` is an h5py object or its low-level id, which opens several times as fast."""
+    def __init__(self, path: Path, dataset: Any, row: int | None = None, name: str | None = None) -> None:
+        """``dataset`` is an h5py object or its low-level id, which opens several times as fast.
+
+        ``name`` is how ``path`` reaches it, which a link can make differ from its own.
+        """
         handle = dataset.id if isinstance(dataset, h5py.HLObject) else dataset
-        self.path, self.name, self.row = path, h5py.h5i.get_name(handle).decode(), row
+        self.path, self.name, self.row = path, name or dataset.name, row
         if not isinstance(handle, h5py.h5d.DatasetID) or not (shape := handle.shape) or handle.dtype.kind not in "fiub":
             raise Refusal(f"{path}: {self.name!r} is not an array of numbers; store one number a sample")
         self.dtype, self.shape = handle.dtype, shape if row is None else shape[1:]
-        if (holder := h5py.h5f.get_name(handle)) != os.fsencode(path):  # reached by an external link
-            self.path = Path(os.fsdecode(holder))
         # Contiguous data are read past HDF5, whose lock would let only one thread read.
-        self.offset = handle.get_offset()
+        self.offset = handle.get_offset() if h5py.h5f.get_name(handle) == os.fsencode(path) else None
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -53,7 +54,7 @@ class StoredColumn:
             values = np.empty((stop - start, *self.shape[1:]), self.dtype)
             with self.path.open("rb") as file:
                 file.seek(self.offset + ((self.row or 0) * len(self) + start) * values[:1].nbytes)
-                if file.readinto(values.data) != values.nbytes:
+                if file.readinto(values.reshape(-1).view(np.uint8).data) != values.nbytes:
                     raise EOFError("the file ends early")
             return values
 
@@ -120,10 +121,14 @@ def _read_chunk(path: Path, detector: str, name: str, group: h5py.Group, layouts
     if "signal" not in present:
         raise Refusal(f"{path}: {group.name}: dataset 'signal' is missing; add it")
     fields: dict[str, Any] = {
-        key: StoredColumn(path, h5py.h5o.open(group.id, key.encode())) for key in present & {*COLUMNS, "counts"}
+        key: StoredColumn(path, h5py.h5o.open(group.id, key.encode()), name=f"/{detector}/{name}/{key}")
+        for key in present & {*COLUMNS, "counts"}
     }
     if "templates" in present:
-        fields["templates"] = {key: StoredColumn(path, node) for key, node in group["templates"].items()}
+        fields["templates"] = {
+            key: StoredColumn(path, node, name=f"/{detector}/{name}/templates/{key}")
+            for key, node in group["templates"].items()
+        }
     if "scan" in attrs:
         from skyloom.simulation.track import Track  # only simulated files need the scan code
 

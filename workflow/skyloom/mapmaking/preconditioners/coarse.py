@@ -15,6 +15,7 @@ from skyloom.mapmaking.preconditioners.two_level import TwoLevel
 from skyloom.mapmaking.tiling import Tile
 
 _SAMPLES_PER_CELL = 2
+_SAMPLES_PER_UNKNOWN = 10  # with fewer, the inner steps' vectors cost more than the passes saved
 _COARSEST_NSIDE = 64  # larger cells miss too many stripes
 _FEWEST_SAMPLES = 1 << 20
 _SHORTEST_BIN, _LONGEST_BIN = 16, 128
@@ -40,14 +41,15 @@ def _most_levels(equations: NormalEquations) -> int:
 
 
 def _usable_levels(equations: NormalEquations, stokes: int) -> list[int]:
-    """The halvings of nside that leave enough samples in each crossing of a cell, and fit the memory."""
-    pointing = equations.pointing
-    samples = pointing.samples_per_crossing * 2.0 ** np.arange(_most_levels(equations) + 1)
-    return [
-        levels
-        for levels, merged in enumerate(samples)
-        if merged >= _SAMPLES_PER_CELL and pointing.has_room(entry_bytes(stokes) * (1 / merged + 1 / _SHORTEST_BIN))
-    ]
+    """The halvings of nside that leave enough samples for each crossing and each unknown, and fit the memory."""
+    pointing, usable = equations.pointing, []
+    unknowns = stokes * pointing.team.sum(equations.unknowns.owned_pixels.sum())
+    for levels in range(_most_levels(equations) + 1):
+        merged = pointing.samples_per_crossing * 2**levels
+        small = merged >= _SAMPLES_PER_CELL and _SAMPLES_PER_UNKNOWN * unknowns / 4**levels <= equations.samples
+        if small and pointing.has_room(entry_bytes(stokes) * (1 / merged + 1 / _SHORTEST_BIN)):
+            usable.append(levels)
+    return usable
 
 
 def coarse(equations: NormalEquations, diagonal: Diagonal) -> TwoLevel:

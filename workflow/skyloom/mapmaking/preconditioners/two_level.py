@@ -5,11 +5,12 @@ M = D^-1 + Z (Sigma_c^-1 - (Z^T D Z)^-1) Z^T, where a few inner steps stand in f
 This only preconditions: the answer is that of the true pointing, however rough the reduction.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from skyloom.arrays import Array
+from skyloom.circles.phase import latest_good
 from skyloom.compiled import kernel
 from skyloom.mapmaking.blocks import BlockSolver
 from skyloom.mapmaking.cg import conjugate_gradient
@@ -30,7 +31,8 @@ _FLOOR = 1e-6  # keeps Sigma_c positive in the modes that Sigma is blind to
 class TwoLevel:
     """Cells have ``levels`` halvings of nside, and 1 or 3 ``stokes``.
 
-    A flagged sample moves with the good one before it.
+    A flagged sample moves with the good one before it, in Q and U too: following I alone, it would stiffen
+    the very mixtures of I, Q and U that the cell measures worst, and the solve would stall.
     """
 
     def __init__(
@@ -48,22 +50,24 @@ class TwoLevel:
         coarse = self._coarse = fine.coarsened(levels, stokes)
         self._merged = 1 << (fine.shift - coarse.shift)
         self._has_gaps = bool(fine.team.sum(fine.gap_keys.size))
-        # Zero weight marks a flagged sample that lies only in this rank's overlaps.
-        self._gap_cells, self._gap_weights = np.zeros(fine.gap_keys.size, int), np.zeros(fine.gap_keys.size)
+        # These stay zero for a flagged sample that lies only in this rank's overlaps.
+        self._gap_cells, gap_weights = np.zeros(fine.gap_keys.size, int), np.zeros(fine.gap_keys.size)
+        self._gap_response = np.zeros((stokes, fine.gap_keys.size), np.float32)
 
         def reduce(tile: Tile) -> tuple[NoiseFilter, Binning, Rows]:
             index, response, _ = pointing.of(tile)
+            response = response if stokes == 3 else response[:0]
             cells = _cells_of(index, fine.gaps.start, fine.stokes, stokes, fine.shift - coarse.shift)[tile.core]
-            if self._has_gaps:
-                places = np.flatnonzero(pointing.is_flagged(index[tile.core]))
+            if self._has_gaps and (bad := pointing.is_flagged(index)).any():
+                places = np.flatnonzero(bad[tile.core])
                 gaps = index[tile.half + places] - fine.gaps.start
-                self._gap_cells[gaps], self._gap_weights[gaps] = (
-                    cells[places],
-                    equations.weights[tile][places // tile.step],
-                )
+                self._gap_cells[gaps], self._gap_response[0, gaps] = cells[places], 1
+                gap_weights[gaps] = equations.weights[tile][places // tile.step]
+                if stokes == 3 and not bad.all():
+                    response[bad] = response[latest_good(bad)]
+                    self._gap_response[1:, gaps] = response[tile.half + places].T
             bins = binning(tile)
-            core = response[tile.core if stokes == 3 else slice(0)]
-            rows = merge_samples(bins, cells, core, equations.weights[tile])
+            rows = merge_samples(bins, cells, response[tile.core], equations.weights[tile])
             return equations.filters[tile], bins, stacked(rows, coarse.size) if tile.chunk.circles else rows
 
         with fine.team.together():
@@ -71,10 +75,13 @@ class TwoLevel:
             groups = split_evenly(pointing.tiles, sizes, 1 + sum(sizes) // _GROUP_SAMPLES)
             joined = fine.team.map(lambda tiles: join_rows(map(reduce, tiles)), groups, "reducing")
         blocks = _merge_pixels(equations.white_blocks, self._merged, 6 if stokes == 3 else 1)
-        self._sky_blocks = BlockSolver(blocks)
+        gap_blocks: Array | float = 0.0
         if self._has_gaps:
-            blocks = blocks.copy()
-            blocks[:, 0] += coarse.maps(self._sum_gaps_by_cell(self._gap_weights))[:, 0]
+            rows, pairs = self._gap_response, zip(*np.triu_indices(stokes), strict=True)
+            gap_blocks = self._sum_gaps_by_cell(gap_weights * rows[i] * rows[j] for i, j in pairs)
+        # Z^T D Z, with flagged samples at their white weight: that is no less than D's, so M stays positive.
+        self._diagonal_blocks = BlockSolver(blocks / diagonal.scale + gap_blocks)
+        blocks += gap_blocks
         self._blocks = BlockSolver(blocks)
         self.reduced = ReducedEquations(
             coarse, [batch for batches in joined for batch in batches], blocks * (1 + _FLOOR)
@@ -86,9 +93,9 @@ class TwoLevel:
         fine, coarse = self._fine, self._coarse
         restricted, counted_twice = coarse.zeros(), coarse.zeros()
         coarse.maps(restricted)[:] = _merge_pixels(fine.maps(r), self._merged, coarse.stokes)
-        self._sky_blocks.solve(restricted, counted_twice, self._diagonal.scale)
         if self._has_gaps:
-            restricted += self._sum_gaps_by_cell(r[fine.gaps] * (self._gap_weights > 0))
+            coarse.maps(restricted)[:] += self._sum_gaps_by_cell(r[fine.gaps] * self._gap_response)
+        self._diagonal_blocks.solve(restricted, counted_twice)
         solved = conjugate_gradient(
             self.reduced.apply,
             restricted,
@@ -98,17 +105,21 @@ class TwoLevel:
             max_iterations=_INNER_ITERATIONS,
             verify=False,
         ).x
+        solved -= counted_twice
         z = self._diagonal(r)
-        _add_to_pixels(fine.maps(z), coarse.maps(solved - counted_twice), self._merged)
+        _add_to_pixels(fine.maps(z), coarse.maps(solved), self._merged)
         if self._has_gaps:
             following = fine.zeros()
-            following[fine.gaps] = solved[self._gap_cells] * (self._gap_weights > 0)
+            following[fine.gaps] = sum(solved[self._gap_cells + s] * row for s, row in enumerate(self._gap_response))
             fine.sum_gaps(following)
             z[fine.gaps] += following[fine.gaps]
         return z
 
-    def _sum_gaps_by_cell(self, values: Array) -> Array:
-        return self._coarse.sum(np.bincount(self._gap_cells, values, self._coarse.size).astype(float))
+    def _sum_gaps_by_cell(self, columns: Iterable[Array]) -> Array:
+        cells, count = self._gap_cells // self._coarse.stokes, len(self._coarse.pixels)
+        sums = np.stack([np.bincount(cells, column, count) for column in columns], axis=1, dtype=float)
+        self._coarse.sum_pixels(sums)
+        return sums
 
     def _precondition(self, r: Array) -> Array:
         z = self._coarse.zeros()

@@ -31,6 +31,8 @@ class Input(Section):
     """Unit of a table's time, if it does not say."""
     sample_rate_hz: float | None = positive(None)
     """For a table without a time column."""
+    simultaneous: bool = True
+    """Take tables that cover the same times as different detectors."""
     iau: bool = False
     """The polarisation angle follows the IAU convention, not COSMO."""
     psi_offsets_deg: dict[str, float] = {}

@@ -39,24 +39,35 @@ _SECONDS |= {"ms": 1e-3, "min": 60.0, "h": 3600.0}
 def read(paths: Sequence[Path], settings: Input) -> list[Stream]:
     for role in set(settings.columns) - set(_USUAL_NAMES):
         raise Refusal(f"{paths[0]}: 'columns' has no role {role!r}; {nearest(role, _USUAL_NAMES)}")
-    return _told_apart([_Table(path, settings).stream() for path in paths], settings)
+    tables = (_Table(path, settings) for path in paths)
+    streams, timed = zip(*((table.stream(), table.name_of("time", 0)) for table in tables), strict=True)
+    return _told_apart(streams, paths) if all(timed) and settings.simultaneous else list(streams)
 
 
-def _told_apart(streams: list[Stream], settings: Input) -> list[Stream]:
+def _told_apart(streams: Sequence[Stream], paths: Sequence[Path]) -> list[Stream]:
     """Tables that cover the same times under one signal name are of different detectors."""
     chunks = sorted((c for stream in streams for c in stream.chunks), key=lambda c: (c.detector, c.start_s or 0))
-    overlap = any(
-        a.detector == b.detector and (b.start_s or 0) - (a.start_s or 0) < 0.9 * len(a) / a.sample_rate_hz
-        for a, b in pairwise(chunks)
-        if a.file != b.file
+    for a, b in pairwise(chunks):
+        if (
+            a.detector == b.detector
+            and a.file != b.file
+            and (b.start_s or 0) - (a.start_s or 0) < 0.5 * len(a) / a.sample_rate_hz
+        ):
+            break
+    else:
+        return list(streams)
+    log.warning(
+        "%s and %s cover the same times, so each table is taken as a detector; "
+        "if they are one, set input.simultaneous to false",
+        a.file,
+        b.file,
     )
-    if not overlap or settings.sample_rate_hz:  # without times, every table starts at zero
-        return streams
-    log.warning("%s, ...: the tables overlap in time, so each is taken as a detector named after it", streams[0])
+    unique = len({path.stem for path in paths}) == len(paths)
+    names = {str(path): path.stem if unique else "-".join(path.with_suffix("").parts).strip("/-") for path in paths}
 
     def renamed(chunk: Chunk) -> Chunk:
         column = f".{chunk.detector}" if len(streams[0].detectors) > 1 else ""
-        return replace(chunk, detector=Path(chunk.file).stem + column)
+        return replace(chunk, detector=names[chunk.file] + column)
 
     return [stream.with_chunks(renamed) for stream in streams]
 
@@ -64,20 +75,19 @@ def _told_apart(streams: list[Stream], settings: Input) -> list[Stream]:
 class _Table:
     def __init__(self, path: Path, settings: Input) -> None:
         self.path, self.settings = path, settings
-        self.named = {
-            role: [name.strip() for name in names.split(",") if name.strip()]
-            for role, names in settings.columns.items()
-        }
         self.unknown: dict[str, str] = {}  # asked for all at once, since a large table is slow to read
         self.columns: Columns = {}
-        for name, (values, unit) in read_columns(
-            path, settings.hdu, (self.named.get("signal") or ["signal"])[0]
-        ).items():
+        signal = settings.columns.get("signal", "").split(",")[0].strip() or "signal"
+        for name, (values, unit) in read_columns(path, settings.hdu, signal).items():
             # A header may carry the unit: "ra [deg]", "ra (deg)" or "ra_deg".
             tagged = re.fullmatch(r"(.+?)\s*[\[(](.+)[\])]|(.+)_(deg|rad|s|ms|mjd|[umn]?K)", name)
             self.columns[name.lower()] = values, unit or (tagged and (tagged[2] or tagged[4])) or None
             if tagged:
                 self.columns.setdefault((tagged[1] or tagged[3]).lower(), self.columns[name.lower()])
+        self.named = {
+            role: [text] if text.lower() in self.columns else [name.strip() for name in text.split(",") if name.strip()]
+            for role, text in settings.columns.items()
+        }
 
     def name_of(self, role: str, detector: int, needed: bool = False) -> str | None:
         """A role has one column for all detectors, or one for each."""
