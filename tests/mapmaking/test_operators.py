@@ -88,5 +88,7 @@ def test_rows_fitted_to_any_length_make_one_convolution(count, length):
     maker = MapMaker.for_stream(stream, sl.MapSettings(nside=1, filter_length=length), Team())
     taps = maker.equations.filters[maker.pointing.tiles[0]].taps
     filtered = fftconvolve(np.pad(signal, len(taps) - 1, "symmetric"), np.r_[taps[:0:-1], taps], "valid") / 10
+    if (count, length) == (400_000, 512):
+        assert len(maker.pointing.tiles) > 3
     expected = np.bincount(hp.ang2pix(1, *angles[:2]), filtered, 12)[maker.unknowns.pixels]
     assert maker.right_hand_side(stream.chunks)[maker.unknowns.sky] == pytest.approx(expected, abs=1e-9)

@@ -13,7 +13,7 @@ import numpy as np
 
 from skyloom.arrays import Array
 from skyloom.errors import Refusal, reading
-from skyloom.files import attribute, hdf5_format, open_hdf5
+from skyloom.files import attribute, open_hdf5
 from skyloom.noise.model import LAW_FIELDS, NoiseModel
 from skyloom.parallel import log
 from skyloom.streams.model import COLUMNS, Chunk, Circles, Stream, join_streams
@@ -83,7 +83,9 @@ def refuse_repeats(files: Sequence[Path]) -> None:
 
 
 def _read_file(path: Path) -> Stream:
-    if hdf5_format(path) is None:
+    with reading(path, "a data file"):
+        is_hdf5 = h5py.is_hdf5(path)
+    if not is_hdf5:
         raise Refusal(f"{path}: is not HDF5; convert it with `skyloom import`, or if it is truncated, copy it again")
     with open_hdf5(path, "tod") as file:
         layouts: set[_Layout] = set()
@@ -137,8 +139,8 @@ def _read_chunk(path: Path, detector: str, name: str, group: h5py.Group, layouts
         fields["circles"] = Circles(int(attribute(group, "circle_bins")), group["turns"][:])
     if "net" in attrs:
         law = {key: _number(group, key) for key in LAW_FIELDS if key in attrs}
-        if law.get("knee_hz") and "alpha" not in law:
-            attribute(group, "alpha")  # refuses: a knee needs its slope
+        if law.get("knee_hz"):
+            law["alpha"] = _number(group, "alpha")
         fields["noise"] = NoiseModel(table=(), **law)
     fields |= {
         key: _number(group, key) for key in {"sample_rate_hz"} | attrs & {"start_s", "pol_efficiency", "joined_turns"}
