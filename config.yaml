@@ -88,21 +88,20 @@ average:  # Circle averaging.
   join: false  # Treat the circles as one stationary stream, as the paper does. The map is noisier.
 
 noise:  # Noise estimation.
-  model: fit  # What weighs the map: the fitted law, the measured table, or "true", the stream's own model.
   iterations: 3  # Rounds with the GLS map. 0 is the paper's estimate from the binned map.
   per_chunk: false  # Fit each chunk on its own.
+  model: fit  # What weighs the map: the fitted law, the measured table, or "true", the stream's own model.
   mask: null  # A HEALPix file; sky where it is 0 stays out of the estimate.
   mask_frame: null  # Needed if the mask's header does not say.
 
 map:  # Map-making.
   nside: 64  # HEALPix resolution.
   stokes: I  # I or IQU.
-  frame: null  # ecliptic, galactic or equatorial. null: the stream's.
   method: gls  # gls, binned, or destripe (one offset an averaged circle).
   tolerance: 1.0e-06  # Stop when the residual is this fraction of the right-hand side.
   norm: l2  # The norm of that rule: l2 or linf.
-  max_iterations: 1000  # Give up after this many.
-  allow_unconverged: false  # Write the map even then.
+  max_iterations: 1000  # Give up after this many iterations.
+  allow_unconverged: false  # Go on even then.
   filter_length: null  # Samples that the noise filter spans. null: chosen from the scan and the knee.
   preconditioner: auto  # auto, diagonal (the paper's), two-level or folded.
   min_rcond: 0.001  # IQU pixels with a lower reciprocal condition number stay unsolved.
@@ -110,6 +109,7 @@ map:  # Map-making.
   spin_harmonics: 0  # Fit this many harmonics of the spin phase.
   azimuth_bins: 0  # Fit a signal in this many bins around the horizon.
   memory_gb: null  # Memory to use on each node; pointing that does not fit is streamed. null: what is free.
+  frame: null  # ecliptic, galactic or equatorial. null: the stream's.
   checkpoint_seconds: 600.0  # Time between checkpoints.
 
 splits:  # Maps of parts of the data. An ensemble makes a null test of each difference.

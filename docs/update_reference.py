@@ -7,7 +7,7 @@ from typing import get_args
 
 from skyloom.config.schema import Config
 from skyloom.config.template import commented_yaml
-from skyloom.sections import Section
+from skyloom.core.sections import Section
 
 PAGE = Path(__file__).with_name("configuration.md")
 HEADING = "| key | default | meaning |\n| --- | --- | --- |\n"

@@ -116,9 +116,9 @@ def peers(options):
 
 
 def iteration(options):
-    from skyloom.mapmaking.fft import convolver
+    from skyloom.core.parallel import Team
     from skyloom.mapmaking.solver import MapMaker
-    from skyloom.parallel import Team
+    from skyloom.mapmaking.weights.fft import convolver
 
     def bare_transforms(tile, _):
         for _, count in tile.batches:

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import skyloom as sl
-from skyloom.circles.phase import bins_across_gaps
+from skyloom.streams.phase import bins_across_gaps
 from skyloom.streams.select import select_split
 from support import command, mixed_flags, record, without_mean
 

@@ -5,9 +5,9 @@ import healpy as hp
 import numpy as np
 import pytest
 import skyloom as sl
-from skyloom.mapmaking import equations
+from skyloom.core.parallel import Team
 from skyloom.mapmaking.solver import MapMaker
-from skyloom.parallel import Team
+from skyloom.mapmaking.weights import independent
 from skyloom.streams.select import select_split
 from support import WMAP, mixed_flags, red_noise, scan, seen, stream_of, without_mean
 
@@ -229,7 +229,7 @@ def test_folding_bridges_gaps_in_either_sense_of_spin():
 def test_single_precision_steps_still_meet_a_double_precision_tolerance(monkeypatch):
     chunk = ANGLES | {"signal": NOISE + seen(SKY, THETA, PHI)}
     exact = solve(chunk, tolerance=1e-12)
-    monkeypatch.setattr(equations, "LARGE_SAMPLES", 1)
+    monkeypatch.setattr(independent, "LARGE_SAMPLES", 1)
     assert solve(chunk, tolerance=1e-12).sky.values == pytest.approx(exact.sky.values, abs=1e-8)
 
 

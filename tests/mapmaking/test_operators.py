@@ -5,12 +5,12 @@ import skyloom as sl
 from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.signal import fftconvolve
+from skyloom.core.parallel import Team
 from skyloom.mapmaking.blocks import BlockSolver, reciprocal_condition
-from skyloom.mapmaking.filter import noise_filter
-from skyloom.mapmaking.response import response_of, tangents_of
+from skyloom.mapmaking.signal.response import response_of, tangents_of
 from skyloom.mapmaking.solver import MapMaker
+from skyloom.mapmaking.weights.filter import noise_filter
 from skyloom.maps.pixels import nested_to_ring
-from skyloom.parallel import Team
 from support import pointing_matrix, scan, stream_of
 
 laws = st.builds(sl.NoiseModel, net=st.floats(1e-6, 1e3), knee_hz=st.floats(0, 20), alpha=st.floats(-4, -0.1))
@@ -50,7 +50,7 @@ def test_sigma_and_right_hand_side_equal_the_dense_products(law, count, length, 
     signal = rng.standard_normal(count)
     stream = stream_of({"signal": signal, "theta": theta, "phi": phi, "psi": psi, "noise": law})
     maker = MapMaker.for_stream(stream, sl.MapSettings(nside=2, stokes=stokes, filter_length=length), Team())
-    (noise,) = maker.equations.filters.values()
+    (noise,) = maker.equations.weights.filters.values()
     inverse = mirrored_convolution(noise.taps, count) / (10 * law.net**2)
     ring = nested_to_ring(2, maker.unknowns.pixels)
     columns = (ring[:, None] + 48 * np.arange(len(stokes))).ravel()
@@ -86,7 +86,7 @@ def test_rows_fitted_to_any_length_make_one_convolution(count, length):
     signal, angles = np.random.default_rng(count).standard_normal(count), scan(count)
     stream = stream_of({"signal": signal, "theta": angles[0], "phi": angles[1]})
     maker = MapMaker.for_stream(stream, sl.MapSettings(nside=1, filter_length=length), Team())
-    taps = maker.equations.filters[maker.pointing.tiles[0]].taps
+    taps = maker.equations.weights.filters[maker.pointing.tiles[0]].taps
     filtered = fftconvolve(np.pad(signal, len(taps) - 1, "symmetric"), np.r_[taps[:0:-1], taps], "valid") / 10
     if (count, length) == (400_000, 512):
         assert len(maker.pointing.tiles) > 3

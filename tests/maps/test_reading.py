@@ -6,7 +6,7 @@ import pytest
 import skyloom as sl
 from hypothesis import given
 from hypothesis import strategies as st
-from skyloom.frames import Angles
+from skyloom.core.frames import Angles
 from skyloom.maps.pixels import nested_pixels
 from skyloom.maps.resample import mask_weights, resampled
 

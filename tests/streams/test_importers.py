@@ -11,9 +11,9 @@ from astropy.io import fits
 from astropy.table import Table
 from hypothesis import given
 from hypothesis import strategies as st
+from skyloom.core.text_tables import read_text_table
 from skyloom.streams.importers.registry import import_stream
 from skyloom.streams.importers.settings import Input
-from skyloom.text_tables import read_text_table
 from support import command, fits_values, record, scan
 
 

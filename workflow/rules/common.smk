@@ -3,7 +3,7 @@ import sys
 from skyloom.config.jobs import Jobs
 from skyloom.config.plan import Plan, options
 from skyloom.config.schema import PAIRS
-from skyloom.errors import Refusal
+from skyloom.core.errors import Refusal
 from skyloom.paper import EXPERIMENTS
 
 try:

@@ -1,6 +1,7 @@
 from .circles.averaging import average as average
 from .config.loading import snakefile as snakefile
-from .errors import Refusal as Refusal
+from .core.errors import Refusal as Refusal
+from .instrument.noise import NoiseModel as NoiseModel
 from .mapmaking.settings import MapSettings as MapSettings
 from .mapmaking.solver import MapResult as MapResult
 from .mapmaking.solver import make_map as make_map
@@ -8,7 +9,6 @@ from .maps.reader import read_map as read_map
 from .maps.skymap import SkyMap as SkyMap
 from .maps.writer import write_map as write_map
 from .noise.estimation import estimate_noise as estimate_noise
-from .noise.model import NoiseModel as NoiseModel
 from .noise.result import NoiseEstimate as NoiseEstimate
 from .simulation.api import simulate as simulate
 from .spectra.estimator import Spectrum as Spectrum

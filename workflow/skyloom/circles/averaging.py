@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from skyloom.arrays import Array
 from skyloom.circles.drift import without_drift
 from skyloom.circles.periods import find_periods
-from skyloom.circles.phase import phase_bins
-from skyloom.compiled import kernel
-from skyloom.errors import Refusal
-from skyloom.frames import Angles, to_angles
-from skyloom.parallel import Team
+from skyloom.core.arrays import Array
+from skyloom.core.compiled import kernel
+from skyloom.core.errors import Refusal
+from skyloom.core.frames import Angles, to_angles
+from skyloom.core.parallel import Team
+from skyloom.core.trigonometry import cos_sin
 from skyloom.streams.model import Chunk, Circles, Computed, Stream
-from skyloom.trigonometry import cos_sin
+from skyloom.streams.phase import phase_bins
 
 _LEAST_ALIGNMENT = 0.99  # the share of the polarised signal that a bin must keep
 

@@ -7,8 +7,8 @@ average different turns. Both corrections act on the residual, so a periodic sig
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from skyloom.arrays import Array
-from skyloom.circles.phase import bins_across_gaps
+from skyloom.core.arrays import Array
+from skyloom.streams.phase import bins_across_gaps
 
 _FEWEST_TURNS, _ROUNDS_WITH_GAPS = 3, 4
 _SMOOTHING_TURNS = 1 / 16

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from skyloom.arrays import Array
-from skyloom.circles.phase import samples_per_turn
-from skyloom.errors import Refusal
-from skyloom.parallel import Team, log
+from skyloom.core.arrays import Array
+from skyloom.core.errors import Refusal
+from skyloom.core.parallel import Team, log
 from skyloom.streams.model import Chunk, Stream
+from skyloom.streams.phase import samples_per_turn
 
 _FEWEST_SAMPLES = 10
 

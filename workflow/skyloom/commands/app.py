@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from skyloom import __version__
-from skyloom.commands import ensembles, figures, maps, project, streams
+from skyloom.commands import ensembles, figures, importing, maps, noise, project, spectra, streams
 
 app = typer.Typer(
     help="Maximum-likelihood sky maps and power spectra from CMB time-ordered data.",
@@ -39,12 +39,12 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "theory": streams.theory,
     "sky": streams.sky,
     "simulate": streams.simulate,
-    "import": streams.import_files,
+    "import": importing.import_files,
     "average": streams.average,
-    "noise": maps.noise,
+    "noise": noise.noise,
     "map": maps.make_map,
-    "difference": maps.difference,
-    "spectrum": maps.spectrum,
+    "difference": spectra.difference,
+    "spectrum": spectra.spectrum,
     "ensemble": ensembles.ensemble,
     "debias": ensembles.debias,
     "plot": figures.plot,

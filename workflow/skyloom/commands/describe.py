@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from skyloom.files import hdf5_format
+from skyloom.core.files import hdf5_format
+from skyloom.instrument.noise import NoiseModel
 from skyloom.maps.reader import read_map
-from skyloom.noise.model import NoiseModel
 from skyloom.noise.result import NoiseEstimate
 from skyloom.streams.reader import read_stream
 

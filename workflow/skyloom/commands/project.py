@@ -8,8 +8,8 @@ from typing import Annotated
 import typer
 
 from skyloom.commands.stage import Preset
-from skyloom.errors import Refusal
-from skyloom.files import atomic
+from skyloom.core.errors import Refusal
+from skyloom.core.files import atomic
 
 
 def run(context: typer.Context, preset: Preset = None) -> None:

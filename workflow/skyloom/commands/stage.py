@@ -15,10 +15,10 @@ from typer import Argument, Option
 
 from skyloom import __version__
 from skyloom.commands.launch import world
-from skyloom.errors import Refusal
-from skyloom.files import FORMAT_VERSION, atomic
-from skyloom.frames import Frame
-from skyloom.parallel import Team, log
+from skyloom.core.errors import Refusal
+from skyloom.core.files import FORMAT_VERSION, atomic
+from skyloom.core.frames import Frame
+from skyloom.core.parallel import Team, log
 
 Streams = Annotated[list[Path], Argument(help="Stream files, full or averaged.", show_default=False)]
 Output = Annotated[Path, Option("--output", "-o", help="The file to write.")]
@@ -28,6 +28,7 @@ Preset = Annotated[str | None, Option(help="A named experiment.")]
 Assignments = Annotated[list[str] | None, Option("--set", help="section.key=value, over the config; may be repeated.")]
 NoiseFile = Annotated[Path | None, Option(help="A noise estimate, in place of the stream's own model.")]
 Tabulated = Annotated[bool, Option(help="Use that estimate's table, not its fit.")]
+FrameOption = Annotated[Frame | None, Option(help="Frame of the map; by default the stream's.")]
 Mask = Annotated[Path | None, Option(help="A HEALPix mask: 1 keeps, 0 cuts.")]
 MaskFrame = Annotated[Frame | None, Option(help="The mask's frame, if its header does not say.")]
 

@@ -1,16 +1,15 @@
-"""Commands that lead to a stream: theory, sky, simulate, import, average."""
+"""Commands that lead to a stream: theory, sky, simulate, average."""
 
 from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
-from typer import Argument, Option
+from typer import Option
 
 from skyloom.commands.stage import Assignments, ConfigFile, NoiseFile, Output, Preset, Streams, Threads, stage
-from skyloom.errors import Refusal
-from skyloom.frames import Frame
+from skyloom.core.errors import Refusal
+from skyloom.core.parallel import log
 from skyloom.mapmaking.settings import Stokes
-from skyloom.parallel import log
 
 Theory = Annotated[Path | None, Option(help="The output of `skyloom theory`, to save running CAMB again.")]
 
@@ -97,47 +96,6 @@ def simulate(
         write_stream(output, stream, single_precision=settings.single_precision, comm=run.team.comm, threads=threads)
         run.settings["simulation"] = settings.model_dump()
         run.record |= {"seed": settings.seed, "realisation": settings.realisation, "samples": stream.samples}
-
-
-def import_files(
-    context: typer.Context,
-    files: Annotated[list[Path], Argument(help="TOAST, litebird_sim or Planck LFI files, or tables.")],
-    output: Output,
-    format: Annotated[str | None, Option(help="toast, litebird, planck-lfi or table; by default, recognised.")] = None,
-    frame: Annotated[Frame | None, Option(help="Frame of the pointing, where the files do not record it.")] = None,
-    unit: Annotated[str | None, Option(help="Unit of the signal, where the files do not record it.")] = None,
-    ignore_flags: Annotated[bool, Option("--ignore-flags", help="Keep flagged samples.")] = False,
-    column: Annotated[list[str] | None, Option(help="ROLE=NAME, such as signal=Ch0,Ch1; may be repeated.")] = None,
-    template: Annotated[list[str] | None, Option(help="A table column to keep as a template.")] = None,
-    hdu: Annotated[str | None, Option(help="Name or number of the FITS table.")] = None,
-    angle_unit: Annotated[str | None, Option(help="deg or rad, if the table does not say.")] = None,
-    time_unit: Annotated[str | None, Option(help="s, ms or day, if the table does not say.")] = None,
-    sample_rate_hz: Annotated[float | None, Option(help="For a table without times.")] = None,
-    iau: Annotated[bool, Option("--iau", help="The polarisation angle follows the IAU convention.")] = False,
-    config: ConfigFile = None,
-    assignments: Assignments = None,
-    threads: Threads = None,
-) -> None:
-    """Convert other codes' files into one stream. Options override the config's `input` section."""
-    from skyloom.config.loading import load_config, validated
-    from skyloom.streams.importers.registry import import_stream
-    from skyloom.streams.importers.settings import Input
-    from skyloom.streams.writer import write_stream
-
-    with stage(context) as run:
-        if any("=" not in pair for pair in column or []):
-            raise Refusal(f"{files[0]}: --column takes ROLE=NAME; write it like --column signal=Ch0")
-        options = run.settings | {
-            "columns": dict(pair.split("=", 1) for pair in column or []),
-            "templates": template,
-        }
-        given = {key: options[key] for key in Input.model_fields if key != "files" and options.get(key)}
-        settings = validated(
-            {"input": load_config(config, None, assignments or []).input.model_dump() | given}, "options"
-        ).input
-        stream = import_stream(files, settings)
-        write_stream(output, stream, comm=run.team.comm, threads=threads)
-        run.record |= {"samples": stream.samples, "detectors": stream.detectors}
 
 
 def average(

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from skyloom.config.schema import Config
-from skyloom.parallel import available_cores, mpi_launcher
+from skyloom.core.parallel import available_cores, mpi_launcher
 
 
 class Jobs:

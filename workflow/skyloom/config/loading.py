@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from pydantic import ValidationError
 
 from skyloom.config.schema import Config
-from skyloom.errors import Refusal, nearest
-from skyloom.files import read_text
+from skyloom.core.errors import Refusal, nearest
+from skyloom.core.files import read_text
+from skyloom.core.sections import checked
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the workflow inside the package; in a checkout it lies around it.
@@ -75,16 +75,7 @@ def validated(given: Mapping[str, Any], source: object) -> Config:
         if str(name) not in presets():
             raise Refusal(f"{source}: 'preset' {name!r} is unknown; {nearest(name, presets())}")
         given = merged(read_yaml(presets()[name]), given)
-    try:
-        return Config.model_validate(given)
-    except ValidationError as error:
-        first = error.errors()[0]
-        place = ".".join(map(str, first["loc"]))
-        if first["type"] == "value_error":
-            problem = str(first["ctx"]["error"])
-        else:
-            problem = f"{first['msg']}" + ("" if first["type"] == "missing" else f", not {first['input']!r}")
-        raise Refusal(f"{source}: {place + ': ' if place else ''}{problem}") from None
+    return checked(Config, given, source)
 
 
 def load_config(path: Path | None, preset: str | None, assignments: Sequence[str]) -> Config:

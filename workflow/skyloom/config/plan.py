@@ -7,13 +7,13 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from skyloom.arrays import slabs
 from skyloom.config.loading import merged, read_yaml, validated
-from skyloom.errors import Refusal
-from skyloom.files import hdf5_format
+from skyloom.core.arrays import slabs
+from skyloom.core.errors import Refusal
+from skyloom.core.files import hdf5_format
+from skyloom.mapmaking.settings import MODEL_KEYS
 from skyloom.streams.reader import natural_key
 
-_SHAPING_KEYS = ("nside", "stokes", "frame", "filter_length", "templates", "spin_harmonics", "azimuth_bins")
 _FREE_MAP_KEYS = {"memory_gb", "checkpoint_seconds"}
 
 
@@ -79,7 +79,7 @@ class Plan:
 
     def noise_options(self) -> list[str]:
         return options(
-            **self.config.map.model_dump(include=set(_SHAPING_KEYS)),
+            **self.config.map.model_dump(include={*MODEL_KEYS, "frame"}),
             **self.config.noise.model_dump(exclude={"model"}),
         )
 

@@ -4,10 +4,11 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from skyloom.frames import Frame
-from skyloom.mapmaking.settings import MapSettings, Method, Norm, PreconditionerName, Stokes
-from skyloom.sections import Section, not_negative, positive
-from skyloom.simulation.settings import Nside, Simulation
+from skyloom.core.frames import Frame
+from skyloom.core.sections import Section, not_negative, positive, section_of
+from skyloom.mapmaking.settings import MapSettings
+from skyloom.noise.settings import NoiseSettings
+from skyloom.simulation.settings import Simulation
 from skyloom.spectra.cosmologies import COSMOLOGIES
 from skyloom.streams.importers.settings import Input
 
@@ -23,13 +24,9 @@ class Average(Section):
     """Treat the circles as one stationary stream, as the paper does. The map is noisier."""
 
 
-class Noise(Section):
+class Noise(section_of(NoiseSettings)):  # type: ignore[misc]
     model: Literal["fit", "table", "true"] = "fit"
     """What weighs the map: the fitted law, the measured table, or "true", the stream's own model."""
-    iterations: int = not_negative(3)
-    """Rounds with the GLS map. 0 is the paper's estimate from the binned map."""
-    per_chunk: bool = False
-    """Fit each chunk on its own."""
     mask: str | None = None
     """A HEALPix file; sky where it is 0 stays out of the estimate."""
     mask_frame: Frame | None = None
@@ -43,37 +40,9 @@ class Noise(Section):
         return given
 
 
-class Map(Section):
-    nside: Nside = 64
-    """HEALPix resolution."""
-    stokes: Stokes = "I"
-    """I or IQU."""
+class Map(section_of(MapSettings, nside=64)):  # type: ignore[misc]
     frame: Frame | None = None
     """ecliptic, galactic or equatorial. null: the stream's."""
-    method: Method = MapSettings.method
-    """gls, binned, or destripe (one offset an averaged circle)."""
-    tolerance: float = Field(default=MapSettings.tolerance, gt=0, lt=1)
-    """Stop when the residual is this fraction of the right-hand side."""
-    norm: Norm = MapSettings.norm
-    """The norm of that rule: l2 or linf."""
-    max_iterations: int = positive(MapSettings.max_iterations)
-    """Give up after this many."""
-    allow_unconverged: bool = False
-    """Write the map even then."""
-    filter_length: int | None = Field(default=None, ge=2)
-    """Samples that the noise filter spans. null: chosen from the scan and the knee."""
-    preconditioner: PreconditionerName = "auto"
-    """auto, diagonal (the paper's), two-level or folded."""
-    min_rcond: float = Field(default=MapSettings.min_rcond, gt=0, lt=1)
-    """IQU pixels with a lower reciprocal condition number stay unsolved."""
-    templates: list[str] = []
-    """Names of the stream's templates to fit with the map."""
-    spin_harmonics: int = not_negative(0)
-    """Fit this many harmonics of the spin phase."""
-    azimuth_bins: int = not_negative(0)
-    """Fit a signal in this many bins around the horizon."""
-    memory_gb: float | None = positive(None)
-    """Memory to use on each node; pointing that does not fit is streamed. null: what is free."""
     checkpoint_seconds: float = not_negative(600.0)
     """Time between checkpoints."""
 

@@ -7,7 +7,7 @@ from typing import Any, get_args
 import yaml
 
 from skyloom.config.schema import Config
-from skyloom.sections import Section
+from skyloom.core.sections import Section
 
 
 def commented_yaml(config: Config) -> str:

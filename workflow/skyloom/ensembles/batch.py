@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from skyloom.config.schema import Config
+from skyloom.core.errors import Refusal
+from skyloom.core.files import attribute, create_hdf5, open_hdf5
+from skyloom.core.parallel import Team, log
 from skyloom.ensembles.experiment import Experiment, Realisation, Sources
 from skyloom.ensembles.moments import Moments
-from skyloom.errors import Refusal
-from skyloom.files import attribute, create_hdf5, open_hdf5
 from skyloom.maps.skymap import SkyMap
 from skyloom.maps.writer import write_map
-from skyloom.parallel import Team, log
 from skyloom.streams.writer import write_stream
 
 

@@ -8,23 +8,23 @@ from typing import NamedTuple, cast, get_args
 
 import numpy as np
 
-from skyloom.arrays import Array
 from skyloom.circles.averaging import Averager, joined_circles
 from skyloom.config.schema import Config
+from skyloom.core.arrays import Array
+from skyloom.core.parallel import Team
+from skyloom.core.units import unit_factor
 from skyloom.mapmaking.settings import MapSettings
 from skyloom.mapmaking.solver import MapMaker
 from skyloom.maps.reader import read_map
 from skyloom.maps.resample import resampled
 from skyloom.maps.skymap import SkyMap, half_difference
 from skyloom.noise.result import NoiseEstimate, read_modelled
-from skyloom.parallel import Team
 from skyloom.simulation.sky import SkyModel
 from skyloom.simulation.survey import empty_survey, observe
 from skyloom.spectra.estimator import Estimator, sky_weights
 from skyloom.spectra.theory import read_theory, up_to
 from skyloom.streams.model import Stream
 from skyloom.streams.select import Split, select_detectors, select_split
-from skyloom.units import unit_factor
 
 
 class Sources(NamedTuple):
@@ -72,7 +72,7 @@ class Experiment:
         self._estimators: dict[str, Estimator] = {}
         self._selections: dict[str, Callable[[Stream], Stream]] = {"all": lambda stream: stream}
         self._selections |= {name: self._selection(name) for pair in config.differences.values() for name in pair}
-        settings = MapSettings(**config.map.model_dump(exclude={"frame", "checkpoint_seconds"}))
+        settings = MapSettings.taken_from(config.map.model_dump())
         prepared = self._prepared(self.survey)
         self._makers = {
             name: MapMaker.for_stream(pick(prepared), settings, team) for name, pick in self._selections.items()

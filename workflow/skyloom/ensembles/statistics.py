@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skyloom.arrays import Array
+from skyloom.core.arrays import Array
 
 
 @dataclass(frozen=True)

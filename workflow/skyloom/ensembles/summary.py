@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from skyloom.arrays import Array
 from skyloom.config.schema import Config
+from skyloom.core.arrays import Array
+from skyloom.core.errors import Refusal
+from skyloom.core.files import attribute, create_hdf5, open_hdf5
+from skyloom.core.tables import write_table
 from skyloom.ensembles.experiment import estimator_for
 from skyloom.ensembles.moments import Moments
 from skyloom.ensembles.statistics import calibrate, null_test
-from skyloom.errors import Refusal
-from skyloom.files import attribute, create_hdf5, open_hdf5
 from skyloom.maps.reader import read_map
 from skyloom.maps.skymap import SkyMap
 from skyloom.maps.writer import write_map
 from skyloom.spectra.estimator import Spectrum
 from skyloom.spectra.files import write_spectrum
-from skyloom.tables import write_table
 
 
 @dataclass

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from skyloom.arrays import Array
-from skyloom.compiled import inlined, kernel
+from skyloom.core.arrays import Array
+from skyloom.core.compiled import inlined, kernel
 
 _LOST_PIVOT = 1e-12
 
@@ -97,3 +97,23 @@ def reciprocal_condition(blocks: Array) -> Array:
         smallest = mean + 2 * spread * np.cos(angle + 2 * np.pi / 3)
         rcond[p] = max(0.0, smallest / (mean + 2 * spread * np.cos(angle)))
     return rcond
+
+
+@kernel
+def accumulate_blocks(sums: Array, scales: Array, index: Array, response: Array, step: int) -> None:
+    """Per pixel: the hits, then the upper triangle of the weighted P^T P."""
+    for r in range(scales.size):
+        scale, where, weights = scales[r], index[r * step : (r + 1) * step], response[r * step :]
+        for i in range(where.size):
+            pixel = where[i] // 3 if response.size else where[i]
+            if pixel >= sums.shape[0]:  # a flagged sample
+                continue
+            sums[pixel, 0] += 1
+            sums[pixel, 1] += scale
+            if response.size:
+                q, u = 1.0 * weights[i, 0], 1.0 * weights[i, 1]
+                sums[pixel, 2] += scale * q
+                sums[pixel, 3] += scale * u
+                sums[pixel, 4] += scale * q * q
+                sums[pixel, 5] += scale * q * u
+                sums[pixel, 6] += scale * u * u

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from skyloom.arrays import Array
-from skyloom.compiled import kernel
-from skyloom.mapmaking.unknowns import Unknowns
+from skyloom.core.arrays import Array
+from skyloom.core.compiled import kernel
+from skyloom.mapmaking.sharing.unknowns import Unknowns
 
 Operator = Callable[[Array], Array]
 

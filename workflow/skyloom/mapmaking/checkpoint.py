@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from skyloom.arrays import Array
-from skyloom.errors import Refusal
-from skyloom.files import attribute, create_hdf5, open_hdf5
+from skyloom.core.arrays import Array
+from skyloom.core.errors import Refusal
+from skyloom.core.files import attribute, create_hdf5, open_hdf5
+from skyloom.core.parallel import log
 from skyloom.mapmaking.cg import Progress
-from skyloom.mapmaking.unknowns import Unknowns
-from skyloom.parallel import log
+from skyloom.mapmaking.sharing.unknowns import Unknowns
 
 _VECTORS = ("x", "r", "direction", "applied")
 

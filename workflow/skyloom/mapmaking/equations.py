@@ -1,42 +1,31 @@
 """The normal equations (P^T N^-1 P) m = P^T N^-1 d of Natoli et al. (2001)."""
 
-from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 
-from skyloom.arrays import Array
-from skyloom.mapmaking import kernels
-from skyloom.mapmaking.fft import convolver
-from skyloom.mapmaking.filter import noise_filter
-from skyloom.mapmaking.pointing import Pointing, TilePointing
-from skyloom.mapmaking.tiling import LONGEST_BRIDGED_GAP, Tile
-from skyloom.noise.model import NoiseModel
+from skyloom.core.arrays import Array
+from skyloom.mapmaking.blocks import accumulate_blocks
+from skyloom.mapmaking.sharing.rows import Fill, filled_from
+from skyloom.mapmaking.sharing.tiling import Tile
+from skyloom.mapmaking.signal.gaps import bridged_signal
+from skyloom.mapmaking.signal.pointing import Pointing, TilePointing
+from skyloom.mapmaking.weights.form import Weights
 from skyloom.streams.model import Chunk
 
-LARGE_SAMPLES = 1 << 22  # from here on, tuned FFT plans and single precision repay their cost
-
-Fill = Callable[[Array, int, int], None]
+Source = Callable[[Tile, TilePointing], Fill]
 
 
 class NormalEquations:
-    """``models`` gives the noise of each chunk, by its index in the stream."""
+    """``pointing`` is P, and ``weights`` N^-1. Where ``filtered`` is false, N is only its white part."""
 
-    def __init__(self, pointing: Pointing, models: Mapping[int, NoiseModel]) -> None:
-        self.pointing, self.unknowns = pointing, pointing.unknowns
+    def __init__(self, pointing: Pointing, weights: Weights) -> None:
+        self.pointing, self.weights, self.unknowns = pointing, weights, pointing.unknowns
         self.samples = int(pointing.team.sum(sum(map(len, pointing.tiles))))
-        self.filters, self.weights = {}, {}
-        transformed: Counter[int] = Counter()
-        for tile in pointing.tiles:
-            transformed[tile.fft_length] += len(tile) * pointing.team.size
-            model, rate_hz = models[tile.chunk_index], tile.chunk.sample_rate_hz
-            self.filters[tile] = noise_filter(model, rate_hz, tile.half, tile.fft_length)
-            self.weights[tile] = tile.turns() / (model.net**2 * rate_hz)
-        self._common = {length for length, samples in transformed.items() if samples >= LARGE_SAMPLES}
 
     def apply(self, x: Array, dtype: type = np.float64, *, filtered: bool = True) -> Array:
-        """Sigma x = P^T N^-1 P x, with FFTs in ``dtype``. Unfiltered, N is white."""
+        """Sigma x = P^T N^-1 P x, with FFTs in ``dtype``."""
         x = x.astype(dtype, copy=False)
 
         def unrolled(_: Tile, pointing: TilePointing) -> Fill:
@@ -48,38 +37,34 @@ class NormalEquations:
         """P^T N^-1 d for the signal of ``chunks``, which must have this pointing and these flags."""
 
         def data(tile: Tile, _: TilePointing) -> Fill:
-            chunk = chunks[tile.chunk_index]
-            signal = bridged_signal(chunk, tile)
+            signal = bridged_signal(chunks[tile.chunk_index], tile)
             if filtered:  # the filter is blind to an offset, but its rounding errors are not
                 by_circle = signal.reshape(1 if tile.half else tile.rows, -1)
                 signal = (by_circle - by_circle[:, :1]).ravel()
-            return lambda rows, first, step: kernels.copy_samples(rows, signal, first, step)
+            return filled_from(signal)
 
         return self._weigh_and_project(data, np.float64, filtered)
 
-    def _weigh_and_project(self, source: Callable[[Tile, TilePointing], Fill], dtype: type, filtered: bool) -> Array:
-        def add(tile: Tile, out: Array) -> None:
-            pointing = self.pointing.of(tile)
-            fill = source(tile, pointing)
-            for row, count in tile.batches:
-                tuned = filtered and tile.fft_length in self._common and (count > 1 or tile.rows == 1)
-                work = convolver(count, tile.fft_length, dtype, tuned, paired=True)
-                fill(work.buffer, row * tile.step, tile.step)
-                if filtered:
-                    work.convolve(self.filters[tile])
-                pointing.project(out, work.buffer, self.weights[tile][row:], row * tile.step, tile.step, tile.half)
+    def _weigh_and_project(self, source: Source, dtype: type, filtered: bool) -> Array:
+        def add(tiles: Sequence[Tile], out: Array) -> None:
+            in_hand: dict[Tile, TilePointing] = {}
 
-        return self.unknowns.sum(self.pointing.accumulate(add, self.unknowns.size))
+            def fill_of(tile: Tile) -> Fill:
+                in_hand[tile] = self.pointing.of(tile)
+                return source(tile, in_hand[tile])
 
-    @property
-    def step_precision(self) -> type:
-        return np.float32 if self.samples >= LARGE_SAMPLES else np.float64
+            for tile, row, rows in (self.weights.weigh if filtered else _unfiltered)(tiles, fill_of, dtype):
+                in_hand[tile].project(out, rows, self.weights.white[tile][row:], row * tile.step, tile.step, tile.half)
+                if row == tile.batches[-1][0]:
+                    del in_hand[tile]
+
+        return self.unknowns.sum(self.pointing.accumulate_shares(add, self.unknowns.size))
 
     @cached_property
     def _pixel_sums(self) -> Array:
         def add(tile: Tile, sums: Array) -> None:
             index, response, _ = self.pointing.of(tile)
-            kernels.accumulate_blocks(sums, self.weights[tile], index[tile.core], response[tile.core], tile.step)
+            accumulate_blocks(sums, self.weights.white[tile], index[tile.core], response[tile.core], tile.step)
 
         sums = self.pointing.accumulate(add, (len(self.unknowns.pixels), 2 if self.unknowns.stokes == 1 else 7))
         self.unknowns.sum_pixels(sums)
@@ -96,32 +81,17 @@ class NormalEquations:
 
     def mean_response(self, of_tile: Callable[[Tile], float]) -> float:
         """A property of the filters, averaged over the stream by weight."""
-        weights = {tile: self.weights[tile].mean() * len(tile) for tile in self.pointing.tiles}
+        weights = {tile: self.weights.white[tile].mean() * len(tile) for tile in self.pointing.tiles}
         total, norm = self.pointing.team.sum([sum(w * of_tile(t) for t, w in weights.items()), sum(weights.values())])
         return total / norm
 
 
-def bridged_signal(chunk: Chunk, tile: Tile) -> Array:
-    """The signal over a tile and its overlaps, with straight lines across the gaps.
-
-    What fills a gap cannot change the map. But a jump there would swell P^T N^-1 d, and so
-    loosen the stopping rule, in proportion to the stream's offset.
-    """
-    start, stop = tile.span
-    bad = chunk.bad(start, stop)
-    if bad is None:
-        return tile.mirrored(chunk.values("signal", start, stop, None))
-    # Read on to the ends of any gap that the span cuts, so that all tiles fill it alike.
-    lo = max(tile.segment[0], start - LONGEST_BRIDGED_GAP) if bad[0] and tile.half else start
-    hi = min(tile.segment[1], stop + LONGEST_BRIDGED_GAP) if bad[-1] and tile.half else stop
-    wide = bad if (lo, hi) == tile.span else np.asarray(chunk.bad(lo, hi))
-    signal = chunk.values("signal", lo, hi, wide)
-    bridge_gaps(signal, wide, tile)
-    return tile.mirrored(signal[start - lo : stop - lo])
-
-
-def bridge_gaps(signal: Array, bad: Array, tile: Tile) -> None:
-    width = len(signal) if tile.half else tile.step  # each circle has an offset of its own
-    for values, missing in zip(signal.reshape(-1, width), bad.reshape(-1, width), strict=True):
-        if missing.any():
-            values[missing] = np.interp(np.flatnonzero(missing), np.flatnonzero(~missing), values[~missing])
+def _unfiltered(
+    tiles: Sequence[Tile], source: Callable[[Tile], Fill], dtype: type
+) -> Iterator[tuple[Tile, int, Array]]:
+    for tile in tiles:
+        fill = source(tile)
+        for row, count in tile.batches:
+            rows: Array = np.empty((count, tile.fft_length, 1), dtype)
+            fill(rows, row * tile.step, tile.step)
+            yield tile, row, rows

@@ -1,55 +1,43 @@
 """What a user can choose about a map."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Literal, get_args
+from dataclasses import MISSING, dataclass
+from typing import Literal
 
-from skyloom.errors import Refusal, nearest
+from skyloom.core.options import Options, above_zero, fraction, option, within
 from skyloom.maps.pixels import check_nside
 
 Stokes = Literal["I", "IQU"]
-Method = Literal["gls", "binned", "destripe"]
-Norm = Literal["l2", "linf"]
-PreconditionerName = Literal["auto", "diagonal", "two-level", "folded"]
+
+# Those that say what the signal is and how far the filter reaches, and so shape a noise estimate too.
+MODEL_KEYS = ("nside", "stokes", "filter_length", "templates", "spin_harmonics", "azimuth_bins")
+# Those that only allow more time or memory.
+LIMIT_KEYS = ("max_iterations", "allow_unconverged", "memory_gb")
 
 
 @dataclass(frozen=True, kw_only=True)
-class MapSettings:
-    """The options of ``skyloom map``, under the same names."""
+class MapSettings(Options):
+    """The options of ``skyloom map`` and the keys of the config's ``map`` section, under the same names."""
 
-    nside: int
-    stokes: Stokes = "I"
-    method: Method = "gls"
-    tolerance: float = 1e-6
-    norm: Norm = "l2"
-    max_iterations: int = 1000
-    allow_unconverged: bool = False
-    filter_length: int | None = None
-    preconditioner: PreconditionerName = "auto"
-    min_rcond: float = 1e-3
-    templates: Sequence[str] = ()
-    spin_harmonics: int = 0
-    azimuth_bins: int = 0
-    memory_gb: float | None = None
-
-    def __post_init__(self) -> None:
-        check_nside(self.nside)
-        for name, kind in {
-            "stokes": Stokes,
-            "method": Method,
-            "norm": Norm,
-            "preconditioner": PreconditionerName,
-        }.items():
-            if (value := getattr(self, name)) not in get_args(kind):
-                raise Refusal(f"{name!r} is {value!r}; {nearest(value, get_args(kind))}")
-        for name in ("tolerance", "min_rcond"):
-            if not 0 < getattr(self, name) < 1:
-                raise Refusal(f"{name!r} is {getattr(self, name)}; give a number between 0 and 1")
-        for name, least in {
-            "max_iterations": 1,
-            "filter_length": 2,
-            "spin_harmonics": 0,
-            "azimuth_bins": 0,
-        }.items():
-            if (value := getattr(self, name)) is not None and value < least:
-                raise Refusal(f"{name!r} is {value}; give at least {least}")
+    nside: int = option(MISSING, "HEALPix resolution.", check_nside)
+    stokes: Stokes = option("I", "I or IQU.")
+    method: Literal["gls", "binned", "destripe"] = option(
+        "gls", "gls, binned, or destripe (one offset an averaged circle)."
+    )
+    tolerance: float = option(1e-6, "Stop when the residual is this fraction of the right-hand side.", fraction)
+    norm: Literal["l2", "linf"] = option("l2", "The norm of that rule: l2 or linf.")
+    max_iterations: int = option(1000, "Give up after this many iterations.", within(1, 10**12))
+    allow_unconverged: bool = option(False, "Go on even then.")
+    filter_length: int | None = option(
+        None, "Samples that the noise filter spans. null: chosen from the scan and the knee.", within(2, 2**40)
+    )
+    preconditioner: Literal["auto", "diagonal", "two-level", "folded"] = option(
+        "auto", "auto, diagonal (the paper's), two-level or folded."
+    )
+    min_rcond: float = option(1e-3, "IQU pixels with a lower reciprocal condition number stay unsolved.", fraction)
+    templates: Sequence[str] = option((), "Names of the stream's templates to fit with the map.", flag="--template")
+    spin_harmonics: int = option(0, "Fit this many harmonics of the spin phase.", within(0, 1000))
+    azimuth_bins: int = option(0, "Fit a signal in this many bins around the horizon.", within(0, 5000))
+    memory_gb: float | None = option(
+        None, "Memory to use on each node; pointing that does not fit is streamed. null: what is free.", above_zero
+    )

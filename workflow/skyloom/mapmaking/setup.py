@@ -1,14 +1,17 @@
 """Choose the filter lengths, tiles and noise models for a stream."""
 
-from skyloom.errors import Refusal
-from skyloom.mapmaking.filter import default_filter_length, samples_per_great_circle
-from skyloom.mapmaking.memory import pointing_budget_bytes
-from skyloom.mapmaking.pointing import Pointing
+from skyloom.core.errors import Refusal
+from skyloom.core.parallel import Team
+from skyloom.instrument.noise import NoiseModel
 from skyloom.mapmaking.settings import MapSettings
-from skyloom.mapmaking.templates import Templates
-from skyloom.mapmaking.tiling import make_tiles
-from skyloom.noise.model import NoiseModel
-from skyloom.parallel import Team
+from skyloom.mapmaking.sharing.memory import pointing_budget_bytes
+from skyloom.mapmaking.sharing.tiling import make_tiles
+from skyloom.mapmaking.signal.nearest import Nearest
+from skyloom.mapmaking.signal.pointing import Pointing
+from skyloom.mapmaking.signal.templates import Templates
+from skyloom.mapmaking.weights.filter import default_filter_length, samples_per_great_circle
+from skyloom.mapmaking.weights.form import Weights
+from skyloom.mapmaking.weights.independent import IndependentNoise
 from skyloom.streams.model import Stream
 
 LONG_TILE_BATCHES = 8
@@ -26,7 +29,7 @@ def build_pointing(stream: Stream, settings: MapSettings, team: Team, *, long_ti
     tiles = make_tiles(stream, _filter_lengths(stream, settings), batches, fewest, team)
     mine = team.share(tiles, [tile.rows * tile.fft_length for tile in tiles])
     budget = pointing_budget_bytes(team, mine, settings.nside, stokes, settings.memory_gb, stream)
-    return Pointing(team, mine, settings.nside, stokes, templates, budget)
+    return Pointing(team, mine, settings.nside, stokes, Nearest(), templates, budget)
 
 
 def _filter_lengths(stream: Stream, settings: MapSettings) -> list[int]:
@@ -38,12 +41,13 @@ def _filter_lengths(stream: Stream, settings: MapSettings) -> list[int]:
     return [default_filter_length(chunk, chunk.noise, turns[chunk.detector]) for chunk in stream.chunks]
 
 
-def noise_models(stream: Stream, settings: MapSettings, pointing: Pointing) -> dict[int, NoiseModel]:
-    """The checked model of each of this rank's chunks. A binned map of data that have none weighs all alike."""
+def build_weights(stream: Stream, settings: MapSettings, pointing: Pointing) -> Weights:
+    """N^-1 from the chunks' own models. A binned map of data that have none weighs all alike."""
     unweighted = settings.method == "binned" and all(chunk.noise is None for chunk in stream.chunks)
     models = {}
     with pointing.team.together():
-        for index, chunk in {tile.chunk_index: tile.chunk for tile in pointing.tiles}.items():
+        for index in dict.fromkeys(tile.chunk_index for tile in pointing.tiles):
+            chunk = stream.chunks[index]
             model = NoiseModel(net=chunk.sample_rate_hz**-0.5) if unweighted else chunk.noise
             if model is None:
                 raise Refusal(
@@ -57,4 +61,4 @@ def noise_models(stream: Stream, settings: MapSettings, pointing: Pointing) -> d
                     raise Refusal(f"{chunk}: 'method' destripe fits one offset a circle; run `skyloom average` first")
                 model = NoiseModel(net=model.net)
             models[index] = model
-    return models
+    return IndependentNoise(pointing.team, pointing.tiles, models)

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,20 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from skyloom.arrays import Array
-from skyloom.errors import Refusal
+from skyloom.core.arrays import Array
+from skyloom.core.errors import Refusal
+from skyloom.core.parallel import Team, log
 from skyloom.mapmaking.blocks import BlockSolver, reciprocal_condition
 from skyloom.mapmaking.cg import Operator, Progress, conjugate_gradient
 from skyloom.mapmaking.checkpoint import Checkpoint
 from skyloom.mapmaking.equations import NormalEquations
-from skyloom.mapmaking.pointing import Pointing
 from skyloom.mapmaking.preconditioners import PRECONDITIONERS, Diagonal, quickest
 from skyloom.mapmaking.settings import MapSettings
-from skyloom.mapmaking.setup import build_pointing, noise_models
+from skyloom.mapmaking.setup import build_pointing, build_weights
+from skyloom.mapmaking.signal.pointing import Pointing
+from skyloom.mapmaking.weights.form import Weights
 from skyloom.maps.pixels import nested_to_ring
 from skyloom.maps.skymap import SkyMap
-from skyloom.noise.model import NoiseModel
-from skyloom.parallel import Team, log
 from skyloom.streams.model import Chunk, Stream
 
 
@@ -49,18 +49,16 @@ class MapResult:
 class MapMaker:
     """Pointing, filters and preconditioner, set up once for any number of signals."""
 
-    def __init__(
-        self, stream: Stream, settings: MapSettings, pointing: Pointing, models: Mapping[int, NoiseModel]
-    ) -> None:
+    def __init__(self, stream: Stream, settings: MapSettings, pointing: Pointing, weights: Weights) -> None:
         self.stream, self.settings, self.pointing = stream, settings, pointing
         self.team, self.unknowns = pointing.team, pointing.unknowns
-        self.equations = NormalEquations(pointing, models)
+        self.equations = NormalEquations(pointing, weights)
         self._blocks = BlockSolver(self.equations.white_blocks)
 
     @classmethod
     def for_stream(cls, stream: Stream, settings: MapSettings, team: Team) -> "MapMaker":
         pointing = build_pointing(stream, settings, team)
-        return cls(stream, settings, pointing, noise_models(stream, settings, pointing))
+        return cls(stream, settings, pointing, build_weights(stream, settings, pointing))
 
     @cached_property
     def _diagonal(self) -> Diagonal:
@@ -88,7 +86,7 @@ class MapMaker:
         self, b: Array, start: Progress | None = None, observe: Callable[[Progress], None] | None = None
     ) -> Progress:
         """m = Sigma^-1 b, by preconditioned conjugate gradient."""
-        settings, precision = self.settings, self.equations.step_precision
+        settings, precision = self.settings, self.equations.weights.step_precision
         reported_at = time.monotonic()
 
         def report(state: Progress) -> None:

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from ducc0.healpix import Healpix_Base
 
-from skyloom.arrays import Array
-from skyloom.compiled import exact_kernel, inlined
-from skyloom.errors import Refusal
-from skyloom.frames import Angles
-from skyloom.trigonometry import sine_near_zero
+from skyloom.core.arrays import Array
+from skyloom.core.compiled import exact_kernel, inlined
+from skyloom.core.errors import Refusal
+from skyloom.core.frames import Angles
+from skyloom.core.trigonometry import sine_near_zero
 
 MAX_NSIDE = 8192  # the largest whose pixel numbers fit 32 bits
 _BLOCK = 512

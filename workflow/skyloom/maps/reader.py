@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from skyloom.arrays import Array
-from skyloom.errors import Refusal, reading
-from skyloom.files import check_version
-from skyloom.frames import frame_name
+from skyloom.core.arrays import Array
+from skyloom.core.errors import Refusal, reading
+from skyloom.core.files import check_version
+from skyloom.core.frames import frame_name
+from skyloom.core.units import canonical_unit
 from skyloom.maps.pixels import check_nside, nested_to_ring, nside_of
 from skyloom.maps.skymap import SkyMap
-from skyloom.units import canonical_unit
 
 _POLARISATION_SUFFIXES = ("", "_STOKES", "_POLARISATION", "_POLARIZATION", "-POLARISATION", "-POLARIZATION")
 

@@ -3,9 +3,9 @@
 import healpy as hp
 import numpy as np
 
-from skyloom.arrays import Array
-from skyloom.errors import Refusal
-from skyloom.frames import Angles, rotate
+from skyloom.core.arrays import Array
+from skyloom.core.errors import Refusal
+from skyloom.core.frames import Angles, rotate
 from skyloom.maps.skymap import UNSEEN, SkyMap
 
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skyloom.arrays import Array
-from skyloom.errors import Refusal
+from skyloom.core.arrays import Array
+from skyloom.core.errors import Refusal
+from skyloom.core.units import unit_factor
 from skyloom.maps.pixels import nside_of
-from skyloom.units import unit_factor
 
 UNSEEN = -1.6375e30
 

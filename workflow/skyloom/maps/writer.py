@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from skyloom import __version__
-from skyloom.arrays import slabs
-from skyloom.errors import Refusal
-from skyloom.files import FORMAT_VERSION, atomic
-from skyloom.frames import FRAME_LETTERS
+from skyloom.core.arrays import slabs
+from skyloom.core.errors import Refusal
+from skyloom.core.files import FORMAT_VERSION, atomic
+from skyloom.core.frames import FRAME_LETTERS
 from skyloom.maps.skymap import UNSEEN, SkyMap
 
 _SLAB_PIXELS = 1 << 18

@@ -9,21 +9,22 @@ from typing import Any
 
 import numpy as np
 
-from skyloom.arrays import Array
-from skyloom.errors import Refusal
+from skyloom.core.arrays import Array
+from skyloom.core.errors import Refusal
+from skyloom.core.parallel import Team, log
+from skyloom.instrument.noise import NoiseModel
 from skyloom.mapmaking.cg import Progress
-from skyloom.mapmaking.equations import bridge_gaps, bridged_signal
-from skyloom.mapmaking.pointing import Pointing
 from skyloom.mapmaking.settings import MapSettings
-from skyloom.mapmaking.setup import build_pointing
+from skyloom.mapmaking.setup import build_pointing, build_weights
+from skyloom.mapmaking.sharing.tiling import Tile
+from skyloom.mapmaking.signal.gaps import bridge_gaps, bridged_signal
+from skyloom.mapmaking.signal.pointing import Pointing
 from skyloom.mapmaking.solver import MapMaker
-from skyloom.mapmaking.tiling import Tile
 from skyloom.maps.pixels import in_nested_order
 from skyloom.maps.skymap import SkyMap
 from skyloom.noise.fit import BINS, binned_periodogram, fit_spectrum
-from skyloom.noise.model import NoiseModel
 from skyloom.noise.result import NoiseEstimate, chunk_key, fingerprint
-from skyloom.parallel import Team, log
+from skyloom.noise.settings import NoiseSettings
 from skyloom.simulation.survey import observe
 from skyloom.streams.model import Chunk, Stream
 from skyloom.streams.select import mask_sky
@@ -36,7 +37,7 @@ def estimate_noise(
     stream: Stream,
     settings: MapSettings,
     *,
-    iterations: int = 3,
+    iterations: int = NoiseSettings.iterations,
     per_chunk: bool = False,
     mask: SkyMap | None = None,
     comm: Any = None,
@@ -47,8 +48,7 @@ def estimate_noise(
     ``settings`` describe the maps that are subtracted. Samples where ``mask`` is below one half are left out.
     Of the chunks' own noise models, only ``f_min_hz`` is used.
     """
-    if iterations < 0:
-        raise Refusal(f"'iterations' is {iterations}; give 0 or more")
+    iterations = NoiseSettings(iterations=iterations, per_chunk=per_chunk).iterations
     if mask is not None:
         from skyloom.maps.resample import mask_weights  # healpy is slow to import
 
@@ -56,7 +56,8 @@ def estimate_noise(
     unmodelled = stream.with_chunks(lambda chunk: replace(chunk, noise=None))
     pointing = build_pointing(unmodelled, settings, Team(comm, threads), long_tiles=True)
     spectra = _Spectra(stream, pointing, per_chunk)
-    maker = MapMaker(stream, settings, pointing, dict.fromkeys(range(len(stream.chunks)), NoiseModel(net=1.0)))
+    white = stream.with_chunks(lambda chunk: replace(chunk, noise=NoiseModel(net=1.0)))
+    maker = MapMaker(stream, settings, pointing, build_weights(white, MapSettings(nside=1), pointing))
     unknowns = pointing.unknowns
     absorbed = (
         np.minimum(maker.equations.hits, pointing.stokes) @ unknowns.owned_pixels + unknowns.owned[unknowns.gaps].sum()
@@ -69,7 +70,7 @@ def estimate_noise(
     for iteration in range(1, iterations + 1):
         log.info("noise iteration %d of %d", iteration, iterations)
         modelled = estimate.apply(stream)
-        maker = MapMaker(stream, settings, pointing, {i: c.noise for i, c in enumerate(modelled.chunks) if c.noise})
+        maker = MapMaker(stream, settings, pointing, build_weights(modelled, MapSettings(nside=1), pointing))
         x = _gls_map(maker, stream.chunks, x if iteration > 1 else None)
         sums = spectra.measure(stream.chunks, x)
         if loss > _NEGLIGIBLE_LOSS:

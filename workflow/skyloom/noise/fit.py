@@ -4,8 +4,8 @@ import numpy as np
 from ducc0.fft import dct, r2c
 from scipy.optimize import least_squares
 
-from skyloom.arrays import Array
-from skyloom.noise.model import NoiseModel
+from skyloom.core.arrays import Array
+from skyloom.instrument.noise import NoiseModel
 from skyloom.noise.spectrum import NoiseSpectrum
 
 _BINS_PER_DECADE, _LOWEST_DECADE, _DECADES = 20, -9, 18

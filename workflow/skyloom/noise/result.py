@@ -4,13 +4,13 @@ import os
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from skyloom.errors import Refusal
-from skyloom.files import attribute, create_hdf5, open_hdf5
-from skyloom.noise.model import LAW_FIELDS, NoiseModel
+from skyloom.core.errors import Refusal
+from skyloom.core.files import attribute, create_hdf5, open_hdf5
+from skyloom.core.units import unit_factor
+from skyloom.instrument.noise import LAW_FIELDS, NoiseModel
 from skyloom.noise.spectrum import NoiseSpectrum
 from skyloom.streams.model import Chunk, Stream
 from skyloom.streams.reader import Paths, read_stream
-from skyloom.units import unit_factor
 
 _COLUMNS = ("frequency_hz", "power", "modes")
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skyloom.arrays import Array
-from skyloom.noise.model import NoiseModel
+from skyloom.core.arrays import Array
+from skyloom.instrument.noise import NoiseModel
 
 _FEWEST_MODES_IN_TABLE = 50
 

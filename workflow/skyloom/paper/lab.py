@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skyloom.arrays import Array
 from skyloom.config.loading import merged, validated
+from skyloom.core.arrays import Array
+from skyloom.core.parallel import Team
 from skyloom.mapmaking.settings import MapSettings
 from skyloom.mapmaking.solver import MapResult, make_map
 from skyloom.maps.skymap import UNSEEN, SkyMap
-from skyloom.parallel import Team
 from skyloom.simulation.api import simulate
 from skyloom.simulation.sky import SkyModel, sky_theory
 from skyloom.spectra.estimator import power_spectrum

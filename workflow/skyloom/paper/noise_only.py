@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from skyloom.arrays import Array
+from skyloom.core.arrays import Array
 from skyloom.mapmaking.settings import MapSettings
 from skyloom.noise.estimation import estimate_noise
 from skyloom.paper.lab import TURNS, Lab, intensity, rms

@@ -14,9 +14,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from skyloom.circles.averaging import average
+from skyloom.core.parallel import Team, available_cores, mpi_launcher
 from skyloom.mapmaking.solver import MapMaker, MapResult
 from skyloom.paper.lab import TURNS, Lab, held
-from skyloom.parallel import Team, available_cores, mpi_launcher
 from skyloom.plots.canvas import panels
 from skyloom.streams.model import Stream
 from skyloom.streams.writer import write_stream
@@ -28,7 +28,7 @@ def _iteration_seconds(lab: Lab, stream: Stream, **changes: int) -> tuple[float,
     """On one core: a whole iteration, and its pass over the stream alone."""
     settings = lab.map_settings(max_iterations=_TIMED_ITERATIONS, tolerance=1e-15, **changes)
     maker = MapMaker.for_stream(stream, settings, Team(threads=1))
-    b, precision = maker.right_hand_side(stream.chunks), maker.equations.step_precision
+    b, precision = maker.right_hand_side(stream.chunks), maker.equations.weights.step_precision
     passes = timeit.repeat(lambda: maker.apply(b, precision), number=1, repeat=4)  # the first plans the FFTs
     ends: list[float] = []
     maker.iterate(b, observe=lambda _: ends.append(time.perf_counter()))

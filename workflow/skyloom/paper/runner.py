@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from skyloom.errors import Refusal, nearest
+from skyloom.core.errors import Refusal, nearest
+from skyloom.core.tables import read_table, write_table
 from skyloom.paper import EXPERIMENTS, noise_only, performance, signal_only
 from skyloom.paper.lab import Claim, Lab
 from skyloom.plots.canvas import save
-from skyloom.tables import read_table, write_table
 
 _SHRINK = {"full": 1, "small": 8}
 

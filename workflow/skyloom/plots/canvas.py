@@ -9,8 +9,8 @@ from matplotlib import rcParams
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from skyloom.arrays import Array
-from skyloom.files import atomic
+from skyloom.core.arrays import Array
+from skyloom.core.files import atomic
 from skyloom.maps.skymap import UNSEEN
 
 rcParams["text.parse_math"] = False  # users' names may hold dollar signs

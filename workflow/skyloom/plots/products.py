@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from skyloom.errors import Refusal, reading
+from skyloom.core.errors import Refusal, reading
+from skyloom.core.tables import read_table
+from skyloom.core.units import unit_factor
 from skyloom.maps.reader import read_map
 from skyloom.maps.resample import resampled
 from skyloom.maps.skymap import UNSEEN
 from skyloom.noise.result import NoiseEstimate
 from skyloom.plots.canvas import ELL, panels, save, show_map
 from skyloom.spectra.harmonics import SPECTRA
-from skyloom.tables import read_table
-from skyloom.units import unit_factor
 
 _MOST_DETECTORS = 10
 

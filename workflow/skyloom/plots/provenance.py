@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from html import escape
 from pathlib import Path
 
-from skyloom.errors import reading
-from skyloom.files import atomic
+from skyloom.core.errors import reading
+from skyloom.core.files import atomic
 
 _STYLE = "body{font:14px sans-serif;margin:2em}th,td{padding:2px 12px;text-align:left;vertical-align:top}"
 

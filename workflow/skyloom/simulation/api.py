@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from skyloom.config.loading import validated
+from skyloom.core.sections import checked
 from skyloom.maps.skymap import SkyMap
+from skyloom.simulation.settings import Simulation
 from skyloom.simulation.survey import simulated_stream
 from skyloom.streams.model import Stream
 
@@ -16,4 +17,4 @@ def simulate(
 
     ``sky`` replaces the simulated sky. ``like`` lends its pointing, flags and noise models in place of the scan.
     """
-    return simulated_stream(validated({"simulation": dict(settings or {})}, "settings").simulation, sky, like)
+    return simulated_stream(checked(Simulation, dict(settings or {}), "settings"), sky, like)

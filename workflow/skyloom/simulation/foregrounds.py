@@ -4,8 +4,8 @@ import healpy as hp
 import numpy as np
 from ducc0 import sht
 
-from skyloom.arrays import Array
-from skyloom.frames import Angles, rotate, to_vectors
+from skyloom.core.arrays import Array
+from skyloom.core.frames import Angles, rotate, to_vectors
 from skyloom.simulation.seeds import generator
 from skyloom.simulation.settings import Sky
 from skyloom.spectra.harmonics import analyse, multipoles

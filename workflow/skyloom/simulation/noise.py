@@ -9,8 +9,8 @@ from functools import lru_cache
 import numpy as np
 from ducc0.fft import c2r, r2c
 
-from skyloom.arrays import Array
-from skyloom.noise.model import NoiseModel
+from skyloom.core.arrays import Array
+from skyloom.instrument.noise import NoiseModel
 from skyloom.simulation.seeds import generator
 
 Key = tuple[int | str, ...]

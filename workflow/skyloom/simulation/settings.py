@@ -4,79 +4,14 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from skyloom.frames import Frame
+from skyloom.core.frames import Frame
+from skyloom.core.sections import Section, not_negative, positive
+from skyloom.instrument.detector import Detector
+from skyloom.instrument.scans import Balloon, Spinner
 from skyloom.maps.pixels import check_nside
-from skyloom.noise.model import LAW_FIELDS, NoiseModel
-from skyloom.sections import Section, not_negative, positive
 
 Nside = Annotated[int, AfterValidator(check_nside)]
 Content = Literal["sum", "signal", "noise"]
-
-
-class Spinner(Section):
-    spin_rpm: float = positive(1.0)
-    """Turns a minute."""
-    opening_angle_deg: float = Field(default=85.0, gt=0, lt=180)
-    """From the spin axis to the boresight."""
-    step_arcmin: float = 30.0
-    """How far the axis moves along the ecliptic after each period."""
-    precession_deg: float = Field(default=7.5, ge=0, lt=90)
-    """Radius of the cone that the axis follows about the ecliptic."""
-    precession_periods: float = positive(360.0)
-    """Pointing periods in one precession."""
-    wobble_arcmin: float = not_negative(0.0)
-    """Radius of the axis's nutation."""
-    wobble_period_s: float = positive(323.0)
-    """Duration of one nutation."""
-    spin_drift: float = Field(default=0.0, ge=0, lt=0.5)
-    """Fractional amplitude of a slow change in the spin rate."""
-
-
-class Balloon(Section):
-    latitude_deg: float = Field(default=-79.0, gt=-90, lt=90)
-    """Latitude of the flight."""
-    drift_deg_per_day: float = -34.0
-    """Drift in longitude, east positive."""
-    target_ra_deg: float = 85.0
-    """The sweeps are centred on the azimuth of this right ascension..."""
-    target_dec_deg: float = Field(default=-45.0, ge=-90, le=90)
-    """...and declination."""
-    sweep_deg: float = positive(60.0)
-    """Full width of a sweep in azimuth."""
-    speed_deg_per_s: float = positive(1.0)
-    """Speed in azimuth."""
-    elevations_deg: list[float] = Field(default=[40.0, 45.0, 50.0], min_length=1)
-    """Taken in turn, one a period."""
-
-
-class Detector(Section):
-    name: str = Field(default="D1", pattern=r"^[^/]+$")
-    """Any text without a slash. It seeds the detector's noise."""
-    net: float = 148.1
-    """White noise in uK sqrt(s)."""
-    knee_hz: float = 0.1
-    """Where the 1/f noise equals the white."""
-    alpha: float = -1.0
-    """Slope of the 1/f noise; negative."""
-    f_min_hz: float = 0.0
-    """The spectrum is flat below this."""
-    offset_deg: float = 0.0
-    """Distance from the boresight."""
-    offset_direction_deg: float = 0.0
-    """Direction of that offset: 0 away from the scan's axis, 90 along the scan."""
-    pol_angle_deg: float = 0.0
-    """Polariser angle, counted like that direction."""
-    pol_efficiency: float = Field(default=1.0, ge=0, le=1)
-    """The factor on Q and U."""
-
-    @property
-    def noise(self) -> NoiseModel:
-        return NoiseModel(**{name: getattr(self, name) for name in LAW_FIELDS})
-
-    @model_validator(mode="after")
-    def _check_noise(self) -> Self:
-        self.noise.check(f"detector {self.name}")
-        return self
 
 
 class UserMap(Section):

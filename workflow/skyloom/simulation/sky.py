@@ -4,8 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from skyloom.arrays import Array
-from skyloom.errors import Refusal
+from skyloom.core.arrays import Array
+from skyloom.core.errors import Refusal
+from skyloom.core.units import unit_factor
 from skyloom.maps.reader import read_map
 from skyloom.maps.resample import resampled
 from skyloom.maps.skymap import SkyMap
@@ -15,7 +16,6 @@ from skyloom.simulation.settings import Sky
 from skyloom.spectra.harmonics import multipoles, synthesise
 from skyloom.spectra.theory import theory_spectra, up_to
 from skyloom.spectra.windows import beam_window, pixel_window
-from skyloom.units import unit_factor
 
 
 def sky_theory(settings: Sky) -> Array:

@@ -5,16 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from skyloom.arrays import Array, slabs
-from skyloom.errors import Refusal
-from skyloom.frames import rotate
+from skyloom.core.arrays import Array, slabs
+from skyloom.core.errors import Refusal
+from skyloom.core.frames import rotate
+from skyloom.core.units import unit_factor
 from skyloom.maps.pixels import in_nested_order, nested_pixels
 from skyloom.maps.skymap import UNSEEN, SkyMap
 from skyloom.simulation.noise import Key, circle_noise, stream_noise
 from skyloom.simulation.settings import NoisePiece, Simulation
-from skyloom.simulation.track import Track
 from skyloom.streams.model import Chunk, Circles, Computed, Stream
-from skyloom.units import unit_factor
+from skyloom.streams.track import Track
 
 
 def scan_frame(settings: Simulation) -> str:

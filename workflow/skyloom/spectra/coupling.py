@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from ducc0.misc.experimental import coupling_matrix_rect
 
-from skyloom.arrays import Array
-from skyloom.errors import Refusal
+from skyloom.core.arrays import Array
+from skyloom.core.errors import Refusal
 from skyloom.spectra.harmonics import analyse, cross_spectra
 
 _MOST_PIECES = 800

@@ -7,12 +7,12 @@ import numpy as np
 from ducc0.healpix import Healpix_Base
 from scipy.spatial import KDTree
 
-from skyloom.arrays import Array
-from skyloom.errors import Refusal
+from skyloom.core.arrays import Array
+from skyloom.core.errors import Refusal
+from skyloom.core.parallel import available_cores
 from skyloom.maps.pixels import nside_of
 from skyloom.maps.resample import mask_weights
 from skyloom.maps.skymap import UNSEEN, SkyMap, comparable
-from skyloom.parallel import available_cores
 from skyloom.spectra.coupling import Decoupling, band_means, decouple
 from skyloom.spectra.harmonics import SPECTRA, analyse, cross_spectra
 from skyloom.spectra.windows import beam_window, pixel_window

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from skyloom.arrays import Array
-from skyloom.files import create_hdf5
+from skyloom.core.arrays import Array
+from skyloom.core.files import create_hdf5
+from skyloom.core.tables import squared, write_table
 from skyloom.spectra.estimator import Spectrum
 from skyloom.spectra.theory import THEORY_ROWS
-from skyloom.tables import squared, write_table
 
 
 def write_spectrum(path: Path, spectrum: Spectrum, pure_numbers: Mapping[str, Array] | None = None) -> None:

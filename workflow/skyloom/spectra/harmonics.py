@@ -7,8 +7,8 @@ import numpy as np
 from ducc0 import sht
 from ducc0.healpix import Healpix_Base
 
-from skyloom.arrays import Array
-from skyloom.compiled import kernel
+from skyloom.core.arrays import Array
+from skyloom.core.compiled import kernel
 from skyloom.maps.pixels import nside_of
 
 SPECTRA = ("TT", "EE", "BB", "TE", "TB", "EB")

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from skyloom.arrays import Array
-from skyloom.errors import Refusal
-from skyloom.files import check_version, read_text
+from skyloom.core.arrays import Array
+from skyloom.core.errors import Refusal
+from skyloom.core.files import check_version, read_text
+from skyloom.core.text_tables import read_text_table
+from skyloom.core.units import unit_factor
 from skyloom.maps.reader import open_fits
 from skyloom.spectra.cosmologies import COSMOLOGIES
-from skyloom.text_tables import read_text_table
-from skyloom.units import unit_factor
 
 THEORY_ROWS = ("TT", "EE", "BB", "TE")
 _HEALPIX_NAMES = {"TEMPERATURE": "TT", "GRADIENT": "EE", "CURL": "BB", "G-T": "TE", "GRAD-T": "TE"}

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from ducc0.healpix import Healpix_Base
 
-from skyloom.arrays import Array
+from skyloom.core.arrays import Array
 
 _SAMPLED_PIXELS = 768
 _POINTS_PER_SIDE = 8

@@ -6,11 +6,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from skyloom.arrays import Array, slabs
-from skyloom.errors import Refusal
-from skyloom.frames import Angles, frame_name, rotate
-from skyloom.noise.model import NoiseModel
-from skyloom.units import canonical_unit, unit_factor
+from skyloom.core.arrays import Array, slabs
+from skyloom.core.errors import Refusal
+from skyloom.core.frames import Angles, frame_name, rotate
+from skyloom.core.units import canonical_unit, unit_factor
+from skyloom.instrument.noise import NoiseModel
 
 COLUMNS = ("signal", "theta", "phi", "psi", "flags", "period", "phase", "azimuth")
 SLAB_SAMPLES = 1 << 18

@@ -11,11 +11,11 @@ from typing import Any
 import h5py
 import numpy as np
 
-from skyloom.arrays import Array
-from skyloom.errors import Refusal, reading
-from skyloom.files import attribute, open_hdf5
-from skyloom.noise.model import LAW_FIELDS, NoiseModel
-from skyloom.parallel import log
+from skyloom.core.arrays import Array
+from skyloom.core.errors import Refusal, reading
+from skyloom.core.files import attribute, open_hdf5
+from skyloom.core.parallel import log
+from skyloom.instrument.noise import LAW_FIELDS, NoiseModel
 from skyloom.streams.model import COLUMNS, Chunk, Circles, Stream, join_streams
 from skyloom.streams.suspicions import misspelt, psi_looks_like_degrees
 
@@ -132,7 +132,7 @@ def _read_chunk(path: Path, detector: str, name: str, group: h5py.Group, layouts
             for key, node in group["templates"].items()
         }
     if "scan" in attrs:
-        from skyloom.simulation.track import Track  # only simulated files need the scan code
+        from skyloom.streams.track import Track  # only simulated files need the scan code
 
         fields |= Track.model_validate_json(attribute(group, "scan")).columns(len(fields["signal"]))
     if "circle_bins" in attrs:

@@ -6,9 +6,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from skyloom.arrays import Array
-from skyloom.errors import Refusal, nearest
-from skyloom.frames import Angles
+from skyloom.core.arrays import Array
+from skyloom.core.errors import Refusal, nearest
+from skyloom.core.frames import Angles
 from skyloom.maps.pixels import nested_pixels, nside_of
 from skyloom.streams.model import Chunk, Circles, Column, Computed, Stream
 

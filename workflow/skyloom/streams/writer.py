@@ -10,11 +10,11 @@ from typing import Any
 import h5py
 import numpy as np
 
-from skyloom.arrays import Array
-from skyloom.errors import Refusal
-from skyloom.files import atomic, stamp
-from skyloom.noise.model import LAW_FIELDS
-from skyloom.parallel import Team
+from skyloom.core.arrays import Array
+from skyloom.core.errors import Refusal
+from skyloom.core.files import atomic, stamp
+from skyloom.core.parallel import Team
+from skyloom.instrument.noise import LAW_FIELDS
 from skyloom.streams.model import Chunk, Stream
 
 _TYPES = {"flags": "u1", "period": "<i4", "counts": "<i4"}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skyloom.arrays import Array
+from skyloom.core.arrays import Array
 from skyloom.mapmaking.blocks import BlockSolver
 from skyloom.mapmaking.equations import NormalEquations
 

@@ -7,12 +7,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from skyloom.arrays import Array, next_power_of_two
+from skyloom.core.arrays import Array, next_power_of_two
 from skyloom.mapmaking.equations import NormalEquations
 from skyloom.mapmaking.preconditioners.diagonal import Diagonal
 from skyloom.mapmaking.preconditioners.reduced import Binning, entry_bytes
 from skyloom.mapmaking.preconditioners.two_level import TwoLevel
-from skyloom.mapmaking.tiling import Tile
+from skyloom.mapmaking.sharing.tiling import Tile
 
 _SAMPLES_PER_CELL = 2
 _SAMPLES_PER_UNKNOWN = 10  # with fewer, the inner steps' vectors cost more than the passes saved
@@ -29,7 +29,7 @@ def worth_a_coarse_level(equations: NormalEquations) -> bool:
     """Whether the filter suppresses the slowest modes that it resolves; if not, few steps are needed anyway."""
 
     def slowest(tile: Tile) -> float:
-        return float(equations.filters[tile].at(np.array(1 / (tile.half or tile.fft_length))))
+        return float(equations.weights.filters[tile].at(np.array(1 / (tile.half or tile.fft_length))))
 
     if equations.samples < _FEWEST_SAMPLES or equations.mean_response(slowest) > _SLOW_RESPONSE:
         return False
@@ -54,7 +54,7 @@ def _usable_levels(equations: NormalEquations, stokes: int) -> list[int]:
 
 def coarse(equations: NormalEquations, diagonal: Diagonal) -> TwoLevel:
     def binning(tile: Tile) -> Binning:
-        noise_filter = equations.filters[tile]
+        noise_filter = equations.weights.filters[tile]
         rows = 1 if tile.half else tile.rows
         span = len(tile) // rows
         # Bins need resolve only the frequencies at which the noise is far from white.

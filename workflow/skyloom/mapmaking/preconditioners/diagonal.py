@@ -1,6 +1,6 @@
 """The paper's preconditioner, the hits, with blocks for I, Q, U, for gaps and for templates."""
 
-from skyloom.arrays import Array
+from skyloom.core.arrays import Array
 from skyloom.mapmaking.blocks import BlockSolver
 from skyloom.mapmaking.equations import NormalEquations
 from skyloom.mapmaking.preconditioners.amplitudes import AmplitudeSolver
@@ -10,7 +10,7 @@ from skyloom.mapmaking.preconditioners.gaps import GapSolver
 class Diagonal:
     def __init__(self, equations: NormalEquations, blocks: BlockSolver) -> None:
         self._unknowns, self._blocks = equations.unknowns, blocks
-        self.scale = 1 / equations.mean_response(lambda tile: equations.filters[tile].taps[0])
+        self.scale = 1 / equations.mean_response(lambda tile: equations.weights.filters[tile].taps[0])
         self._gaps = GapSolver(equations)
         self.amplitudes = AmplitudeSolver(equations, blocks)
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from skyloom.circles.phase import bins_across_gaps, latest_good, phase_bins, samples_per_turn
-from skyloom.errors import Refusal
+from skyloom.core.errors import Refusal
 from skyloom.mapmaking.equations import NormalEquations
 from skyloom.mapmaking.preconditioners.diagonal import Diagonal
 from skyloom.mapmaking.preconditioners.reduced import Binning, entry_bytes, merge_samples
 from skyloom.mapmaking.preconditioners.two_level import TwoLevel
-from skyloom.mapmaking.tiling import Tile
+from skyloom.mapmaking.sharing.tiling import Tile
+from skyloom.streams.phase import bins_across_gaps, latest_good, phase_bins, samples_per_turn
 
 _FEWEST_SAMPLES = 1 << 18
 _FEWEST_TURNS = 15
@@ -42,7 +42,7 @@ def _size_for_each_sample(equations: NormalEquations) -> tuple[float, float, flo
             binning = _by_phase(tile)
             sums[:2] = len(tile), (len(binning.edges) - 1) * binning.width
             if sums[1] < len(tile):
-                sums[2] = len(merge_samples(binning, cells, response[tile.core], equations.weights[tile]).cells)
+                sums[2] = len(merge_samples(binning, cells, response[tile.core], equations.weights.white[tile]).cells)
     samples, bins, entries = pointing.team.sum(sums)
     return bins / samples, entries / samples, entry_bytes(pointing.stokes) * (entries + bins) / samples
 

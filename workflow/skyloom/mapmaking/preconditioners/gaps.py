@@ -8,7 +8,7 @@ from collections import defaultdict
 import numpy as np
 from ducc0.fft import dst
 
-from skyloom.arrays import Array, true_runs
+from skyloom.core.arrays import Array, true_runs
 from skyloom.mapmaking.equations import NormalEquations
 
 
@@ -23,8 +23,8 @@ class GapSolver:
             starts, stops = true_runs(pointing.is_flagged(index)).T
             for length in np.unique(stops - starts):
                 firsts = starts[stops - starts == length]
-                groups[equations.filters[tile], length].append(
-                    (index[firsts], equations.weights[tile][firsts // tile.step])
+                groups[equations.weights.filters[tile], length].append(
+                    (index[firsts], equations.weights.white[tile][firsts // tile.step])
                 )
         self._groups = []
         for (noise_filter, length), parts in groups.items():

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skyloom.arrays import Array, slabs
-from skyloom.compiled import kernel
+from skyloom.core.arrays import Array, slabs
+from skyloom.core.compiled import kernel
+from skyloom.core.parallel import split_evenly
 from skyloom.mapmaking.blocks import add_block_product
-from skyloom.mapmaking.fft import convolver
-from skyloom.mapmaking.filter import NoiseFilter
-from skyloom.mapmaking.unknowns import Unknowns
-from skyloom.parallel import split_evenly
+from skyloom.mapmaking.sharing.unknowns import Unknowns
+from skyloom.mapmaking.weights.fft import convolver
+from skyloom.mapmaking.weights.filter import NoiseFilter
 
 _BATCH_BINS = 1 << 16
 _LONGEST_SEARCH = 6  # a cell missed by the search gets a second entry, which costs only time

@@ -5,8 +5,8 @@ Averaged circles do: the spin axis moves by a fraction of a cell from one to the
 
 import numpy as np
 
-from skyloom.arrays import Array
-from skyloom.compiled import kernel
+from skyloom.core.arrays import Array
+from skyloom.core.compiled import kernel
 from skyloom.mapmaking.preconditioners.reduced import Rows
 
 _MOST_ROUNDS = 3

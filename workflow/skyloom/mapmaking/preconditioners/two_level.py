@@ -9,18 +9,18 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from skyloom.arrays import Array
-from skyloom.circles.phase import latest_good
-from skyloom.compiled import kernel
+from skyloom.core.arrays import Array
+from skyloom.core.compiled import kernel
+from skyloom.core.parallel import split_evenly
 from skyloom.mapmaking.blocks import BlockSolver
 from skyloom.mapmaking.cg import conjugate_gradient
 from skyloom.mapmaking.equations import NormalEquations
-from skyloom.mapmaking.filter import NoiseFilter
 from skyloom.mapmaking.preconditioners.diagonal import Diagonal
 from skyloom.mapmaking.preconditioners.reduced import Binning, ReducedEquations, Rows, join_rows, merge_samples
 from skyloom.mapmaking.preconditioners.stacking import stacked
-from skyloom.mapmaking.tiling import Tile
-from skyloom.parallel import split_evenly
+from skyloom.mapmaking.sharing.tiling import Tile
+from skyloom.mapmaking.weights.filter import NoiseFilter
+from skyloom.streams.phase import latest_good
 
 _INNER_ITERATIONS = 60
 _CHEAP, _CHEAP_TOLERANCE = 0.15, 0.05  # a problem this much smaller than the stream is worth solving better
@@ -62,13 +62,13 @@ class TwoLevel:
                 places = np.flatnonzero(bad[tile.core])
                 gaps = index[tile.half + places] - fine.gaps.start
                 self._gap_cells[gaps], self._gap_response[0, gaps] = cells[places], 1
-                gap_weights[gaps] = equations.weights[tile][places // tile.step]
+                gap_weights[gaps] = equations.weights.white[tile][places // tile.step]
                 if stokes == 3 and not bad.all():
                     response[bad] = response[latest_good(bad)]
                     self._gap_response[1:, gaps] = response[tile.half + places].T
             bins = binning(tile)
-            rows = merge_samples(bins, cells, response[tile.core], equations.weights[tile])
-            return equations.filters[tile], bins, stacked(rows, coarse.size) if tile.chunk.circles else rows
+            rows = merge_samples(bins, cells, response[tile.core], equations.weights.white[tile])
+            return equations.weights.filters[tile], bins, stacked(rows, coarse.size) if tile.chunk.circles else rows
 
         with fine.team.together():
             sizes = [len(tile) for tile in pointing.tiles]

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from skyloom.arrays import Array
-from skyloom.errors import Refusal
-from skyloom.frames import Angles, to_angles
+from skyloom.core.arrays import Array
+from skyloom.core.errors import Refusal
+from skyloom.core.frames import Angles, to_angles
 
 
 def ask_for(source: object, examples: Mapping[str, str]) -> None:

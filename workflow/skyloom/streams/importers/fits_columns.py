@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from skyloom.arrays import Array
+from skyloom.core.arrays import Array
 from skyloom.maps.reader import open_fits
 
 

@@ -12,16 +12,16 @@ from astropy.time import Time
 from astropy.utils import iers
 from scipy.spatial.transform import Rotation
 
-from skyloom.arrays import Array
-from skyloom.errors import Refusal, reading
-from skyloom.files import attribute
-from skyloom.frames import Angles
-from skyloom.noise.model import NoiseModel
+from skyloom.core.arrays import Array
+from skyloom.core.errors import Refusal, reading
+from skyloom.core.files import attribute
+from skyloom.core.frames import Angles
+from skyloom.core.units import unit_factor
+from skyloom.instrument.noise import NoiseModel
 from skyloom.streams.importers.common import detector_angles, required
 from skyloom.streams.importers.settings import Input
 from skyloom.streams.model import Chunk, Column, Computed, Stream, polarised_pointing
 from skyloom.streams.reader import StoredColumn
-from skyloom.units import unit_factor
 
 _BORESIGHT = "pointing_provider_rot_quaternion"
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from skyloom.errors import Refusal
+from skyloom.core.errors import Refusal
 from skyloom.maps.reader import open_fits
 from skyloom.streams.importers.common import required
 from skyloom.streams.importers.fits_columns import FitsColumn, is_fits

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from skyloom.errors import Refusal, nearest, reading
-from skyloom.files import hdf5_format
-from skyloom.frames import Angles
+from skyloom.core.errors import Refusal, nearest, reading
+from skyloom.core.files import hdf5_format
+from skyloom.core.frames import Angles
 from skyloom.streams.importers import litebird, planck, table, toast
 from skyloom.streams.importers.settings import Input
 from skyloom.streams.model import Chunk, Stream, join_streams

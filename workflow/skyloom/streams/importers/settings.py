@@ -2,8 +2,8 @@
 
 from typing import Literal
 
-from skyloom.frames import Frame
-from skyloom.sections import Section, positive
+from skyloom.core.frames import Frame
+from skyloom.core.sections import Section, positive
 
 Format = Literal["skyloom", "toast", "litebird", "planck-lfi", "table"]
 

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from skyloom.errors import Refusal, nearest
-from skyloom.parallel import log
+from skyloom.core.errors import Refusal, nearest
+from skyloom.core.parallel import log
+from skyloom.core.units import canonical_unit, unit_factor
 from skyloom.streams.importers.common import ask_for
 from skyloom.streams.importers.settings import Input
 from skyloom.streams.importers.table_files import Columns, read_columns
 from skyloom.streams.importers.timing import evenly_sampled
 from skyloom.streams.model import SLAB_SAMPLES, Chunk, Computed, Stream
-from skyloom.units import canonical_unit, unit_factor
 
 _USUAL_NAMES = {
     "signal": ("signal", "tod"),

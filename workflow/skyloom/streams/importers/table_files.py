@@ -9,11 +9,11 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
-from skyloom.errors import Refusal, nearest, reading
-from skyloom.files import read_text
+from skyloom.core.errors import Refusal, nearest, reading
+from skyloom.core.files import read_text
+from skyloom.core.text_tables import read_text_table
 from skyloom.maps.reader import open_fits
 from skyloom.streams.importers.fits_columns import FitsColumn, is_fits
-from skyloom.text_tables import read_text_table
 
 Columns = dict[str, tuple[Any, str | None]]
 _WHAT = "a table of samples"

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from skyloom.arrays import Array
-from skyloom.errors import Refusal
+from skyloom.core.arrays import Array
+from skyloom.core.errors import Refusal
 from skyloom.streams.model import Chunk, Column, Computed
 
 _LONGEST_FILLED_GAP = 2048

@@ -10,17 +10,17 @@ import h5py
 import numpy as np
 from astropy.table import QTable
 
-from skyloom.arrays import Array
-from skyloom.errors import Refusal, nearest, reading
-from skyloom.files import attribute
-from skyloom.frames import Angles
-from skyloom.noise.model import NoiseModel
-from skyloom.parallel import log
+from skyloom.core.arrays import Array
+from skyloom.core.errors import Refusal, nearest, reading
+from skyloom.core.files import attribute
+from skyloom.core.frames import Angles
+from skyloom.core.parallel import log
+from skyloom.core.units import unit_factor
+from skyloom.instrument.noise import NoiseModel
 from skyloom.streams.importers.common import detector_angles, required
 from skyloom.streams.importers.settings import Input
 from skyloom.streams.model import Chunk, Column, Computed, Stream, polarised_pointing
 from skyloom.streams.reader import StoredColumn
-from skyloom.units import unit_factor
 
 _DATASETS = {
     "signal": "detdata/signal",

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skyloom.arrays import Array
-from skyloom.compiled import exact_kernel, inlined
-from skyloom.frames import Angles
-from skyloom.sections import Section
-from skyloom.simulation.settings import Balloon, Detector, Spinner
+from skyloom.core.arrays import Array
+from skyloom.core.compiled import exact_kernel, inlined
+from skyloom.core.frames import Angles
+from skyloom.core.sections import Section
+from skyloom.core.trigonometry import arctan2, cos_sin
+from skyloom.instrument.detector import Detector
+from skyloom.instrument.scans import Balloon, Spinner
 from skyloom.streams.model import Computed, polarised_pointing
-from skyloom.trigonometry import arctan2, cos_sin
 
 _SIDEREAL_DAY_S = 86164.0905
 _START_LONGITUDE_RAD = 2.1e-4  # off zero, so that no sample falls exactly on a pixel's edge

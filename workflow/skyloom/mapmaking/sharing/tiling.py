@@ -10,9 +10,9 @@ from itertools import groupby
 
 import numpy as np
 
-from skyloom.arrays import Array, next_power_of_two, slabs, true_runs
-from skyloom.errors import Refusal
-from skyloom.parallel import Team, log
+from skyloom.core.arrays import Array, next_power_of_two, slabs, true_runs
+from skyloom.core.errors import Refusal
+from skyloom.core.parallel import Team, log
 from skyloom.streams.model import Chunk, Stream
 
 BATCH_SAMPLES = 1 << 17  # transformed in one call: few calls from Python, and still in cache

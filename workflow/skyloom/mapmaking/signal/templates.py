@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skyloom.arrays import Array
-from skyloom.compiled import kernel
-from skyloom.errors import Refusal, nearest
-from skyloom.mapmaking.kernels import row_count, row_of
-from skyloom.mapmaking.tiling import Tile
+from skyloom.core.arrays import Array
+from skyloom.core.compiled import kernel
+from skyloom.core.errors import Refusal, nearest
+from skyloom.mapmaking.sharing.rows import row_count, row_of
+from skyloom.mapmaking.sharing.tiling import Tile
 from skyloom.streams.model import Stream
 
 

@@ -14,8 +14,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from skyloom.arrays import Array
-from skyloom.errors import Refusal
+from skyloom.core.arrays import Array
+from skyloom.core.errors import Refusal
 
 T = TypeVar("T")
 R = TypeVar("R")

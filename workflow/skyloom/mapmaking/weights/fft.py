@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 import pyfftw
 
-from skyloom.mapmaking import kernels
-from skyloom.mapmaking.filter import NoiseFilter
+from skyloom.core.arrays import Array
+from skyloom.core.compiled import kernel
+from skyloom.mapmaking.weights.filter import NoiseFilter
 
 _LONGEST_TUNED = 1 << 17  # tuning longer transforms takes more time than it saves
 _planning = threading.Lock()
@@ -19,7 +20,7 @@ _per_thread = threading.local()
 
 
 class Convolver:
-    """One thread's ``buffer``, and the plans that filter it in place. ``kernels.row_of`` gives its rows.
+    """One thread's ``buffer``, and the plans that filter it in place. ``sharing.rows.row_of`` gives its rows.
 
     The filter is real, so ``paired`` rows can ride as the real and imaginary parts of one complex transform,
     which FFTW does about a third faster than two real ones.
@@ -51,7 +52,7 @@ class Convolver:
 
     def convolve(self, noise_filter: NoiseFilter) -> None:
         self.forward.execute()
-        kernels.multiply_rows(self._modes, noise_filter.multipliers[self.dtype])
+        _multiply_rows(self._modes, noise_filter.multipliers[self.dtype])
         self.backward.execute()
 
 
@@ -82,3 +83,11 @@ def _save_wisdom() -> None:
         scratch = path.with_suffix(f".{platform.node()}.{os.getpid()}")
         scratch.write_bytes(b"\0".join(pyfftw.export_wisdom()))
         scratch.replace(path)
+
+
+@kernel
+def _multiply_rows(rows: Array, factors: Array) -> None:
+    for r in range(rows.shape[0]):
+        row = rows[r]
+        for i in range(row.size):
+            row[i] *= factors[i]

@@ -2,39 +2,42 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from skyloom.arrays import Array
-from skyloom.mapmaking import kernels
-from skyloom.mapmaking.response import response_of, tangents_of
-from skyloom.mapmaking.templates import TemplateColumns, Templates
-from skyloom.mapmaking.tiling import Tile
-from skyloom.mapmaking.unknowns import Unknowns
-from skyloom.maps.pixels import nested_pixels
-from skyloom.parallel import Team, split_evenly
+from skyloom.core.arrays import Array
+from skyloom.core.compiled import kernel
+from skyloom.core.parallel import Team, split_evenly
+from skyloom.mapmaking.sharing.tiling import Tile
+from skyloom.mapmaking.sharing.unknowns import Unknowns, submap_pixels
+from skyloom.mapmaking.signal.form import Columns, Form
+from skyloom.mapmaking.signal.response import response_of, tangents_of
+from skyloom.mapmaking.signal.templates import TemplateColumns, Templates
 
-_SUBMAP_SHIFT = 8
+_SUBMAP_SHIFT = 8  # a submap is 2**8 NESTED pixels: a square of 16 by 16
+_SAMPLE_BITS = 36  # a flagged sample's key is its chunk's index, then this many bits of its own
 _INTENSITY_ONLY = np.zeros((0, 2), np.float32)
 
 
 class TilePointing(NamedTuple):
-    """The rows of P for a tile and its overlaps."""
+    """The rows of P for a tile and its overlaps.
+
+    ``places`` gives each sample's place among the unknowns: that of its pixel's I, which Q and U follow, or that of
+    its own unknown if it is flagged. ``response`` holds its weights for Q and U, and is empty for intensity alone.
+    """
 
     places: Array
     response: Array
-    templates: TemplateColumns | None
+    parts: list[Columns]
 
     def unroll(self, rows: Array, x: Array, first: int, step: int) -> None:
-        kernels.unroll(rows, x, self.places, self.response, first, step)
-        if self.templates:
-            self.templates.unroll(rows, x, first, step)
+        for part in self.parts:
+            part.unroll(rows, x, first, step)
 
     def project(self, out: Array, rows: Array, scales: Array, first: int, step: int, half: int) -> None:
-        kernels.project(out, rows, scales, self.places, self.response, first, step, half)
-        if self.templates:
-            self.templates.project(out, rows, scales, first, step, half)
+        for part in self.parts:
+            part.project(out, rows, scales, first, step, half)
 
     def samples(self, x: Array) -> Array:
         """P x as one stretch."""
@@ -48,6 +51,7 @@ class _Packed(NamedTuple):
 
     places: Array
     tangents: Array
+    of_form: Any
     templates: TemplateColumns | None
 
 
@@ -63,37 +67,43 @@ class Pointing:
         tiles: Sequence[Tile],
         nside: int,
         stokes: int,
+        form: Form,
         templates: Templates,
         budget_bytes: float,
     ) -> None:
         self.team, self.tiles, self.nside, self.stokes, self.templates = team, tiles, nside, stokes, templates
+        self.form = form
         self._shares = split_evenly(tiles, [tile.rows * tile.fft_length for tile in tiles], team.threads)
         self._shift = min(_SUBMAP_SHIFT, 2 * (nside.bit_length() - 1))
         self._budget_bytes, self._samples = budget_bytes, sum(map(len, tiles))
-        self._sample_bytes = (4 if stokes == 1 else 8) + 12 * templates.per_sample
+        self._sample_bytes = (4 if stokes == 1 else 8) + form.bytes_a_sample + 12 * templates.per_sample
         kept = _tiles_that_fit(tiles, self._sample_bytes, budget_bytes)
         seen = np.zeros(12 * nside**2 >> self._shift, bool)
-        loaded = {}
+        loaded: dict[Tile, _Packed] = {}
 
         def survey(tile: Tile) -> Array:
             pointing = self._read(tile)
-            kernels.mark_submaps(seen, pointing.places, self._shift)
+            _mark_submaps(seen, pointing.places, self._shift)
             if tile in kept:
                 loaded[tile] = pointing
             return self._gap_keys(tile, pointing.places)[1]
 
         with team.together():
             gap_keys = np.concatenate([np.zeros(0, int), *team.map(survey, tiles, "reading pointing")])
+        reached = form.reached(nside, lambda: submap_pixels(np.flatnonzero(seen), self._shift))
+        seen[reached >> self._shift] = True
         self.unknowns = Unknowns(
             team, np.flatnonzero(seen), self._shift, stokes, np.unique(gap_keys), len(templates.labels)
         )
+        form.bind(nside, self.unknowns)
         self._submap_starts = (np.cumsum(seen, dtype=np.int32) - 1) << self._shift
         self._cache = dict(team.map(lambda tile: (tile, self._localised(tile, loaded[tile])), list(loaded)))
 
     def of(self, tile: Tile) -> TilePointing:
-        places, tangents, templates = self._cache.get(tile) or self._localised(tile, self._read(tile))
+        places, tangents, of_form, templates = self._cache.get(tile) or self._localised(tile, self._read(tile))
         response = response_of(tangents, float(tile.chunk.pol_efficiency)) if tangents.size else _INTENSITY_ONLY
-        return TilePointing(places, response, templates)
+        parts = self.form.columns(places, response, of_form)
+        return TilePointing(places, response, [*parts, templates] if templates else parts)
 
     def is_flagged(self, index: Array) -> Array:
         return index >= self.unknowns.gaps.start
@@ -131,10 +141,18 @@ class Pointing:
     def accumulate(self, add: Callable[[Tile, Array], None], shape: int | tuple[int, ...]) -> Array:
         """Sum what ``add(tile, out)`` gives over this rank's tiles, each thread into an array of its own."""
 
-        def run(tiles: Sequence[Tile]) -> Array:
-            out = np.zeros(shape)
+        def add_all(tiles: Sequence[Tile], out: Array) -> None:
             for tile in tiles:
                 add(tile, out)
+
+        return self.accumulate_shares(add_all, shape)
+
+    def accumulate_shares(self, add: Callable[[Sequence[Tile], Array], None], shape: int | tuple[int, ...]) -> Array:
+        """The same for an ``add`` that takes all of a thread's tiles at once."""
+
+        def run(tiles: Sequence[Tile]) -> Array:
+            out = np.zeros(shape)
+            add(tiles, out)
             return out
 
         with self.team.together():
@@ -148,7 +166,7 @@ class Pointing:
         chunk, (start, stop) = tile.chunk, tile.span
         bad = chunk.bad(start, stop)
         angles = chunk.angles(start, stop, bad, self.stokes == 3)
-        pixels = nested_pixels(self.nside, angles)
+        pixels, of_form = self.form.locate(tile, self.nside, angles)
         if bad is not None:
             pixels[bad] = -1
         tangents = np.zeros(0, np.float32)
@@ -157,19 +175,19 @@ class Pointing:
             if bad is not None:
                 tangents[bad] = np.nan
             tangents = tile.mirrored(tangents)
-        return _Packed(tile.mirrored(pixels), tangents, self.templates.columns(tile, bad))
+        return _Packed(tile.mirrored(pixels), tangents, of_form, self.templates.columns(tile, bad))
 
     @staticmethod
     def _gap_keys(tile: Tile, pixels: Array) -> tuple[Array, Array]:
         places = np.flatnonzero(pixels < 0) if tile.chunk.flags is not None else np.zeros(0, int)
         if not places.size:
             return places, places
-        return places, (tile.chunk_index << 36) + tile.mirrored(np.arange(*tile.span))[places]
+        return places, (tile.chunk_index << _SAMPLE_BITS) + tile.mirrored(np.arange(*tile.span))[places]
 
     def _localised(self, tile: Tile, pointing: _Packed) -> _Packed:
         index, unknowns = pointing.places, self.unknowns
         places, keys = self._gap_keys(tile, index)
-        kernels.localise(index, self._submap_starts, self._shift, self.stokes)
+        _localise(index, self._submap_starts, self._shift, self.stokes)
         index[places] = unknowns.gaps.start + np.searchsorted(unknowns.gap_keys, keys)
         if pointing.templates:
             pointing.templates.slots[:] += unknowns.templates.start
@@ -187,3 +205,18 @@ def _tiles_that_fit(tiles: Sequence[Tile], sample_bytes: int, budget_bytes: floa
             kept.add(tile)
             used += size
     return kept
+
+
+@kernel
+def _mark_submaps(seen: Array, pixels: Array, shift: int) -> None:
+    for pixel in pixels:
+        if pixel >= 0:
+            seen[pixel >> shift] = True
+
+
+@kernel
+def _localise(pixels: Array, submap_starts: Array, shift: int, stokes: int) -> None:
+    """Turn pixel numbers into places among this rank's unknowns."""
+    for i in range(pixels.size):
+        if pixels[i] >= 0:
+            pixels[i] = (submap_starts[pixels[i] >> shift] + (pixels[i] & ((1 << shift) - 1))) * stokes

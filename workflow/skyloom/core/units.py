@@ -1,6 +1,6 @@
 """Units of the signal. Temperatures convert into each other; any other unit is only itself."""
 
-from skyloom.errors import Refusal
+from skyloom.core.errors import Refusal
 
 _KELVIN = {"K": 1.0, "mK": 1e-3, "uK": 1e-6, "nK": 1e-9}
 

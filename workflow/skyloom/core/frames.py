@@ -5,8 +5,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from skyloom.arrays import Array
-from skyloom.errors import Refusal, nearest
+from skyloom.core.arrays import Array
+from skyloom.core.errors import Refusal, nearest
 
 Frame = Literal["ecliptic", "galactic", "equatorial"]
 FRAME_LETTERS: dict[str, str] = {"ecliptic": "E", "galactic": "G", "equatorial": "C"}

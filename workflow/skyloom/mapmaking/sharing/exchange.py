@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from skyloom.arrays import Array
-from skyloom.parallel import Team
+from skyloom.core.arrays import Array
+from skyloom.core.parallel import Team
 
 
 class Exchange:

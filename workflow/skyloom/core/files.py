@@ -10,8 +10,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from skyloom.errors import Refusal, reading
-from skyloom.parallel import Team
+from skyloom.core.errors import Refusal, reading
+from skyloom.core.parallel import Team
 
 FORMAT_VERSION = 1
 _FOREIGN_MARKS = {"toast": "toast_format_version", "litebird": "det_idx"}

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from skyloom.arrays import Array
-from skyloom.compiled import exact_kernel
+from skyloom.core.arrays import Array
+from skyloom.core.compiled import exact_kernel
 
 
 @exact_kernel

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from skyloom.arrays import Array
-from skyloom.errors import Refusal
-from skyloom.files import read_text
+from skyloom.core.arrays import Array
+from skyloom.core.errors import Refusal
+from skyloom.core.files import read_text
 
 _UNIT = re.compile(r"[\[(].*[\])]|deg|rad|s|ms|[umn]?K|-")
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "--"}

@@ -5,9 +5,9 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from skyloom.arrays import Array, next_power_of_two
-from skyloom.frames import to_vectors
-from skyloom.noise.model import NoiseModel
+from skyloom.core.arrays import Array, next_power_of_two
+from skyloom.core.frames import to_vectors
+from skyloom.instrument.noise import NoiseModel
 from skyloom.streams.model import Chunk
 
 SHORTEST_DEFAULT, LONGEST_DEFAULT = 1 << 12, 1 << 17

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from skyloom.arrays import Array
-from skyloom.compiled import exact_kernel
-from skyloom.trigonometry import cos_sin
+from skyloom.core.arrays import Array
+from skyloom.core.compiled import exact_kernel
+from skyloom.core.trigonometry import cos_sin
 
 _STEEPEST = 1e15  # its square still fits single precision
 

@@ -2,12 +2,16 @@
 
 import numpy as np
 
-from skyloom.arrays import Array
-from skyloom.compiled import kernel
-from skyloom.mapmaking.exchange import Exchange
-from skyloom.parallel import Team
+from skyloom.core.arrays import Array
+from skyloom.core.compiled import kernel
+from skyloom.core.parallel import Team
+from skyloom.mapmaking.sharing.exchange import Exchange
 
 _PADDING = 2  # a flagged sample is read as I, Q, U too, with no weight on the two places after its own
+
+
+def submap_pixels(submaps: Array, shift: int) -> Array:
+    return ((submaps[:, None] << shift) + np.arange(1 << shift)).ravel()
 
 
 class Unknowns:
@@ -19,7 +23,7 @@ class Unknowns:
     def __init__(self, team: Team, submaps: Array, shift: int, stokes: int, gap_keys: Array, templates: int) -> None:
         self.team, self.stokes, self.gap_keys = team, stokes, gap_keys
         self._submaps, self.shift = submaps, shift
-        self.pixels = ((submaps[:, None] << shift) + np.arange(1 << shift)).ravel()
+        self.pixels = submap_pixels(submaps, shift)
         self.sky = slice(0, len(self.pixels) * stokes)
         self.gaps = slice(self.sky.stop, self.sky.stop + len(gap_keys))
         self.templates = slice(self.gaps.stop, self.gaps.stop + templates)

@@ -6,7 +6,7 @@ four times as fast, which decides how long a billion samples take to point.
 
 import numpy as np
 
-from skyloom.compiled import inlined
+from skyloom.core.compiled import inlined
 
 
 @inlined

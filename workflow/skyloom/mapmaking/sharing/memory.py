@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from skyloom.errors import Refusal
-from skyloom.mapmaking.tiling import Tile
+from skyloom.core.errors import Refusal
+from skyloom.core.parallel import Team
+from skyloom.mapmaking.sharing.tiling import Tile
 from skyloom.maps.pixels import nested_pixels
-from skyloom.parallel import Team
 
 GB = 1e9
 _PROGRAM_BYTES = 0.25 * GB

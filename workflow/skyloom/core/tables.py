@@ -7,8 +7,8 @@ from typing import Any
 from astropy import units
 from astropy.table import Table
 
-from skyloom.errors import reading
-from skyloom.files import FORMAT_VERSION, atomic, check_version
+from skyloom.core.errors import reading
+from skyloom.core.files import FORMAT_VERSION, atomic, check_version
 
 
 def write_table(

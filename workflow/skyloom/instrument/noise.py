@@ -5,8 +5,8 @@ from math import isfinite
 
 import numpy as np
 
-from skyloom.arrays import Array
-from skyloom.errors import Refusal
+from skyloom.core.arrays import Array
+from skyloom.core.errors import Refusal
 
 LAW_FIELDS = ("net", "knee_hz", "alpha", "f_min_hz")
 

@@ -1,0 +1,1 @@
+"""What every other folder needs: errors, arrays, compiled loops, ranks, frames, units and files."""

@@ -1,0 +1,1 @@
+"""What a detector is, and how it is moved. Nothing here knows of streams or of the solver."""

@@ -1,0 +1,1 @@
+"""How samples and unknowns are shared among ranks and threads."""

@@ -1,0 +1,1 @@
+"""N^-1, the weight of the data."""
