@@ -14,6 +14,7 @@ from skyloom.core.errors import Refusal, reading
 from skyloom.core.parallel import Team
 
 FORMAT_VERSION = 1
+_NEWER_VERSIONS: dict[str, int] = {"noise": 2}  # by kind, for files that a reader of an earlier version would misread
 _FOREIGN_MARKS = {"toast": "toast_format_version", "litebird": "det_idx"}
 
 
@@ -42,7 +43,7 @@ def atomic(path: Path, team: Team | None = None) -> Iterator[Path]:
 
 
 def stamp(file: h5py.File, kind: str) -> None:
-    file.attrs.update(format=f"skyloom-{kind}", version=FORMAT_VERSION)
+    file.attrs.update(format=f"skyloom-{kind}", version=_NEWER_VERSIONS.get(kind, FORMAT_VERSION))
 
 
 @contextmanager
@@ -64,7 +65,7 @@ def open_hdf5(path: Path, kind: str) -> Iterator[h5py.File]:
         if found != f"skyloom-{kind}":
             mend = "set it, or convert the file with `skyloom import`" if kind == "tod" else "give such a file"
             raise Refusal(f"{path}: attribute 'format' is {found!r}, not 'skyloom-{kind}'; {mend}")
-        check_version(path, attribute(file, "version"))
+        check_version(path, attribute(file, "version"), _NEWER_VERSIONS.get(kind, FORMAT_VERSION))
         yield file
 
 
@@ -78,9 +79,9 @@ def hdf5_format(path: Path) -> str | None:
             return next(marked, None) or str(attribute(file, "format", ""))
 
 
-def check_version(path: Path, version: Any) -> None:
-    if float(version) > FORMAT_VERSION:
-        raise Refusal(f"{path}: format 'version' is {version}, newer than {FORMAT_VERSION}; upgrade skyloom")
+def check_version(path: Path, version: Any, newest: int = FORMAT_VERSION) -> None:
+    if float(version) > newest:
+        raise Refusal(f"{path}: format 'version' is {version}, newer than {newest}; upgrade skyloom")
 
 
 def attribute(node: h5py.HLObject, name: str, default: Any = ...) -> Any:

@@ -11,8 +11,9 @@ from skyloom.core.errors import Refusal
 from skyloom.core.frames import Angles, frame_name, rotate
 from skyloom.core.units import canonical_unit, unit_factor
 from skyloom.instrument.noise import NoiseModel
+from skyloom.streams.findings import Findings
 
-COLUMNS = ("signal", "theta", "phi", "psi", "flags", "period", "phase", "azimuth")
+COLUMNS = ("signal", "theta", "phi", "psi", "flags", "period", "phase", "azimuth", "elevation")
 SLAB_SAMPLES = 1 << 18
 _SINGLE_PRECISION_SLACK = 1e-6
 
@@ -71,6 +72,7 @@ class Chunk:
     period: Column | None = None
     phase: Column | None = None
     azimuth: Column | None = None
+    elevation: Column | None = None
     templates: Mapping[str, Column] = field(default_factory=dict)
     detector: str = "detector"
     name: str = "0"
@@ -191,6 +193,7 @@ class Stream:
     chunks: Sequence[Chunk]
     frame: str
     unit: str
+    findings: Findings | None = None  # set by NoiseEstimate.apply
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "frame", frame_name(self.frame, self))
