@@ -31,11 +31,21 @@ def available_bytes(team: Team) -> float:
 
 
 def pointing_budget_bytes(
-    team: Team, tiles: Sequence[Tile], nside: int, stokes: int, limit_gb: float | None, source: object
+    team: Team,
+    tiles: Sequence[Tile],
+    nside: int,
+    stokes: int,
+    limit_gb: float | None,
+    source: object,
+    extra_bytes_a_pixel: int = 0,
 ) -> float:
-    """What is left for the pointing and the preconditioner after the maps. Refuses if not even they fit."""
+    """What is left for the pointing and the preconditioner after the maps. Refuses if not even they fit.
+
+    ``extra_bytes_a_pixel`` is whatever else this rank will hold for each observed pixel.
+    """
     limit = available_bytes(team) if limit_gb is None else limit_gb * GB / team.ranks_on_node
     per_pixel = 8 * (stokes * (_VECTORS + team.threads) + (1 + team.threads) * (2 if stokes == 1 else 7))
+    per_pixel += extra_bytes_a_pixel
     buffers = 100 * team.threads * max((len(tile) + tile.fft_length for tile in tiles), default=0)
     needed = _PROGRAM_BYTES + buffers + 12 * nside**2 * per_pixel
     with team.together():
