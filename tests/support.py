@@ -112,7 +112,8 @@ def command(line, *words, **options):
 
 
 def record(output):
-    return json.loads(Path(output).with_suffix(".json").read_text())
+    long = Path(f"{output}.json")  # where another output has the same stem
+    return json.loads((long if long.exists() else Path(output).with_suffix(".json")).read_text())
 
 
 def fits_values(path, field=0):

@@ -1,5 +1,7 @@
 """Read, layer and validate configurations."""
 
+import glob
+import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -7,6 +9,7 @@ from typing import Any
 import yaml
 
 from skyloom.config.schema import Config
+from skyloom.core.custody import protect
 from skyloom.core.errors import Refusal, nearest
 from skyloom.core.files import read_text
 from skyloom.core.sections import checked
@@ -89,4 +92,13 @@ def load_config(path: Path | None, preset: str | None, assignments: Sequence[str
         for key in reversed(keys.split(".")):
             value = {key: value}
         given = merged(given, value)
-    return validated(given, path or "--set")
+    config = validated(given, path or "--set")
+    protect([*config.files_read, *(name for pattern in config.input.files for name in matching(pattern))])
+    return config
+
+
+def matching(pattern: str) -> list[str]:
+    """The paths that an entry of ``input.files`` stands for."""
+    expanded = os.path.expanduser(pattern)  # noqa: PTH111
+    literal = [name for name in (pattern, expanded) if os.path.isfile(name)]  # noqa: PTH113
+    return literal[:1] or glob.glob(expanded, recursive=True)  # noqa: PTH207

@@ -10,6 +10,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from skyloom.core.custody import claim
 from skyloom.core.errors import Refusal, reading
 from skyloom.core.parallel import Team
 
@@ -25,13 +26,17 @@ def atomic(path: Path, team: Team | None = None) -> Iterator[Path]:
     # A fixed name, so that a rerun overwrites what a killed job left.
     scratch = path.with_name(f".partial.{path.name}")
 
+    def prepare() -> None:
+        claim(path)
+        path.parent.mkdir(parents=True, exist_ok=True)
+
     def publish() -> None:
         with scratch.open("rb+") as file:
             os.fsync(file.fileno())
         scratch.replace(path)
 
     try:
-        ranks.on_root(lambda: path.parent.mkdir(parents=True, exist_ok=True))
+        ranks.on_root(prepare)
         yield scratch
         ranks.on_root(publish)
     except OSError as error:
@@ -58,13 +63,29 @@ def create_hdf5(path: Path, kind: str) -> Iterator[h5py.File]:
         scratch.write_bytes(image)
 
 
+def read_hdf5(path: Path, **options: Any) -> h5py.File:
+    """Open any HDF5 file to read, also on a disk without locks, or while this process has it open already."""
+    # HDF5 shares a file among a process's handles only if they all ask for the same locking.
+    for locking in (False, None, True, "best-effort"):
+        try:
+            file = h5py.File(path, "r", locking=locking, **options)
+        except OSError as error:
+            if "locking" not in str(error) or locking == "best-effort":
+                raise
+        else:
+            break
+    if file.mode != "r":
+        file.flush()  # the user is writing to it, and samples are read past HDF5's buffers
+    return file
+
+
 @contextmanager
 def open_hdf5(path: Path, kind: str) -> Iterator[h5py.File]:
-    with reading(path, f"a skyloom-{kind} HDF5 file"), h5py.File(path, "r", locking=False) as file:
+    with reading(path, f"a skyloom-{kind} HDF5 file"), read_hdf5(path) as file:
         found = attribute(file, "format", None)
-        if found != f"skyloom-{kind}":
+        if str(found) != f"skyloom-{kind}":
             mend = "set it, or convert the file with `skyloom import`" if kind == "tod" else "give such a file"
-            raise Refusal(f"{path}: attribute 'format' is {found!r}, not 'skyloom-{kind}'; {mend}")
+            raise Refusal(f"{path}: attribute 'format' is {found!r:.60}, not 'skyloom-{kind}'; {mend}")
         check_version(path, attribute(file, "version"), _NEWER_VERSIONS.get(kind, FORMAT_VERSION))
         yield file
 
@@ -74,14 +95,16 @@ def hdf5_format(path: Path) -> str | None:
     with reading(path, "a data file"):
         if not h5py.is_hdf5(path):
             return None
-        with h5py.File(path, "r", locking=False) as file:
+        with read_hdf5(path) as file:
             marked = (name for name, mark in _FOREIGN_MARKS.items() if mark in file.attrs)
             return next(marked, None) or str(attribute(file, "format", ""))
 
 
 def check_version(path: Path, version: Any, newest: int = FORMAT_VERSION) -> None:
+    if not str(version).replace(".", "", 1).isdecimal():
+        raise Refusal(f"{path}: format 'version' is {version!r:.40}; give a whole number, such as {newest}")
     if float(version) > newest:
-        raise Refusal(f"{path}: format 'version' is {version}, newer than {newest}; upgrade skyloom")
+        raise Refusal(f"{path}: format 'version' is {version!s:.40}, newer than {newest}; upgrade skyloom")
 
 
 def attribute(node: h5py.HLObject, name: str, default: Any = ...) -> Any:
@@ -91,7 +114,7 @@ def attribute(node: h5py.HLObject, name: str, default: Any = ...) -> Any:
         raise Refusal(f"{node.file.filename}: {node.name} has no attribute {name!r}; add it")
     if isinstance(value, np.ndarray | np.generic) and value.size == 1:
         value = value.item()
-    value = value.decode() if isinstance(value, bytes) else value
+    value = value.decode(errors="replace") if isinstance(value, bytes) else value
     return value.strip() if isinstance(value, str) else value
 
 
