@@ -6,13 +6,14 @@ log_dir: logs  # Where logs and timings go.
 
 input:  # Your own data. With no files, the simulation below is used.
   files: []  # Paths or glob patterns.
-  format: null  # skyloom, toast, litebird, planck-lfi or table. null: recognised by content.
+  format: null  # skyloom, toast, litebird, planck-lfi, planck-hfi or table. null: recognised by content.
   frame: null  # Frame of the pointing, where the files do not record it.
   unit: null  # Unit of the signal, where the files do not record it.
   ignore_flags: false  # Keep flagged samples, as litebird_sim's own binner does.
-  columns: {}  # Names in the file, by role: signal, time, ra, dec, theta, phi, psi, flags, and more; see the manual.
+  flag_mask: null  # The bits of a detector's flags that mark bad samples. null: all, or for TOAST 7.
+  columns: {}  # Names in the file, by role: signal, time, ra, dec, psi, flags, good, elevation, and more; see the manual.
   templates: []  # Table columns to keep as templates.
-  hdu: null  # Name or number of the FITS table. null: the first that has the signal column.
+  hdu: null  # Name or number of the FITS table, or its path in an HDF5 file. null: the first that has the signal column.
   angle_unit: null  # Unit of a table's angles, if it does not say.
   time_unit: null  # Unit of a table's time, if it does not say.
   sample_rate_hz: null  # For a table without a time column.

@@ -5,6 +5,7 @@ from .instrument.noise import NoiseModel as NoiseModel
 from .mapmaking.settings import MapSettings as MapSettings
 from .mapmaking.solver import MapResult as MapResult
 from .mapmaking.solver import make_map as make_map
+from .maps.images import cutout as cutout
 from .maps.reader import read_map as read_map
 from .maps.skymap import SkyMap as SkyMap
 from .maps.writer import write_map as write_map

@@ -44,6 +44,7 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "noise": noise.noise,
     "map": maps.make_map,
     "difference": spectra.difference,
+    "cutout": spectra.cutout,
     "spectrum": spectra.spectrum,
     "ensemble": ensembles.ensemble,
     "debias": ensembles.debias,

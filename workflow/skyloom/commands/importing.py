@@ -13,12 +13,15 @@ from skyloom.core.frames import Frame
 
 def import_files(
     context: typer.Context,
-    files: Annotated[list[Path], Argument(help="TOAST, litebird_sim or Planck LFI files, or tables.")],
+    files: Annotated[list[Path], Argument(help="TOAST, litebird_sim or Planck files, or tables.")],
     output: Output,
-    format: Annotated[str | None, Option(help="toast, litebird, planck-lfi or table; by default, recognised.")] = None,
+    format: Annotated[
+        str | None, Option(help="toast, litebird, planck-lfi, planck-hfi or table; by default, recognised.")
+    ] = None,
     frame: Annotated[Frame | None, Option(help="Frame of the pointing, where the files do not record it.")] = None,
     unit: Annotated[str | None, Option(help="Unit of the signal, where the files do not record it.")] = None,
     ignore_flags: Annotated[bool, Option("--ignore-flags", help="Keep flagged samples.")] = False,
+    flag_mask: Annotated[int | None, Option(help="The bits of a detector's flags that mark bad samples.")] = None,
     column: Annotated[list[str] | None, Option(help="ROLE=NAME, such as signal=Ch0,Ch1; may be repeated.")] = None,
     template: Annotated[list[str] | None, Option(help="A table column to keep as a template.")] = None,
     hdu: Annotated[str | None, Option(help="Name or number of the FITS table.")] = None,
@@ -43,10 +46,15 @@ def import_files(
             "columns": dict(pair.split("=", 1) for pair in column or []),
             "templates": template,
         }
-        given = {key: options[key] for key in Input.model_fields if key != "files" and options.get(key)}
+        given = {key: options[key] for key in Input.model_fields if key != "files" and _is_set(options.get(key))}
         settings = validated(
             {"input": load_config(config, None, assignments or []).input.model_dump() | given}, "options"
         ).input
         stream = import_stream(files, settings)
         write_stream(output, stream, comm=run.team.comm, threads=threads)
         run.record |= {"samples": stream.samples, "detectors": stream.detectors}
+
+
+def _is_set(option: object) -> bool:
+    """An option left at its default yields to the config. A zero does not."""
+    return option is not False and option not in (None, "", [], (), {})

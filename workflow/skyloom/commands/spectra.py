@@ -1,4 +1,4 @@
-"""Commands that measure maps: difference, spectrum."""
+"""Commands that measure maps: difference, cutout, spectrum."""
 
 from pathlib import Path
 from typing import Annotated
@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 from skyloom.commands.stage import Mask, MaskFrame, Output, Threads, stage
 from skyloom.core.errors import Refusal
+from skyloom.core.frames import Frame
 
 
 def difference(
@@ -19,7 +20,30 @@ def difference(
     from skyloom.maps.writer import write_map
 
     with stage(context) as run:
-        run.team.on_root(lambda: write_map(output, half_difference(*map(read_map, maps)), run.settings))
+        null = half_difference(*map(read_map, maps))
+        run.team.on_root(lambda: write_map(output, null, run.settings, partial=null.partial))
+
+
+def cutout(
+    context: typer.Context,
+    maps: Annotated[Path, Argument(metavar="MAP", help="A HEALPix map.")],
+    output: Output,
+    centre_deg: Annotated[
+        tuple[float, float] | None, Option(help="Longitude and latitude in the map's frame; by default the patch's.")
+    ] = None,
+    size_deg: Annotated[float | None, Option(help="Width and height; by default they fit the patch.")] = None,
+    pixel_arcmin: Annotated[float | None, Option(help="By default a third of the map's pixel.")] = None,
+    frame: Annotated[Frame | None, Option(help="The map's frame, if its header does not say.")] = None,
+    column: Annotated[str | None, Option(help="The map's column, or three for I,Q,U.")] = None,
+) -> None:
+    """A flat image of a patch, with WCS coordinates."""
+    from skyloom.maps import images
+    from skyloom.maps.reader import read_map
+
+    with stage(context) as run:
+        sky = read_map(maps, frame=frame, column=column)
+        image = images.cutout(sky, centre_deg=centre_deg, size_deg=size_deg, pixel_arcmin=pixel_arcmin)
+        run.team.on_root(lambda: images.write_image(output, image))
 
 
 def spectrum(

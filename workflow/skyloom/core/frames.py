@@ -23,7 +23,7 @@ class Angles(NamedTuple):
 def frame_name(text: str, source: object) -> str:
     """The frame that a name or a FITS ``COORDSYS`` value stands for."""
     aliases = {letter.lower(): name for name, letter in FRAME_LETTERS.items()}
-    aliases |= dict.fromkeys(("q", "celestial", "icrs"), "equatorial")
+    aliases |= dict.fromkeys(("q", "celestial", "icrs", "fk5", "j2000"), "equatorial")
     word = str(text).strip().lower()
     if word not in FRAME_LETTERS and word not in aliases:
         raise Refusal(f"{source}: 'frame' {text!r} is unknown; {nearest(word, FRAME_LETTERS)}")

@@ -6,6 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+from astropy.table import Table
 
 from skyloom.core.arrays import Array
 from skyloom.core.errors import Refusal
@@ -15,14 +16,14 @@ _UNIT = re.compile(r"[\[(].*[\])]|deg|rad|s|ms|[umn]?K|-")
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "--"}
 
 
-def read_text_table(path: Path, what: str) -> tuple[dict[str, Array], str]:
+def read_text_table(path: Path, what: str, text: str | None = None) -> tuple[dict[str, Array], str]:
     """The columns by name (``col1``, ... without a header), and the text above them.
 
     Empty cells read as NaN. A column of words is returned as strings.
     """
     lines = [
         (number, line)
-        for number, line in enumerate(read_text(path, what).replace("\u2212", "-").split("\n"), 1)
+        for number, line in enumerate((text or text_of(path, what)).replace("\u2212", "-").split("\n"), 1)
         if line.strip(' \t,;|"')
     ]
     body = [line for _, line in lines if not line.lstrip().startswith("#")]
@@ -117,3 +118,11 @@ def _column(path: Path, name: str, cells: list[tuple[int, str]], separator: str 
             "write it like 1234.5, or remove the line"
         )
     return np.array(values, float)
+
+
+def text_of(path: Path, what: str) -> str:
+    return read_text(path, what)
+
+
+def read_ecsv(path: Path, text: str) -> Table:
+    return Table.read(text, format="ascii.ecsv")

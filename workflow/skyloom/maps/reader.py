@@ -1,96 +1,226 @@
 """Read HEALPix maps as they come: RING or NESTED, partial, gzipped, UNSEEN or NaN."""
 
 import os
-import warnings
+import re
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import replace
+from math import isqrt, prod
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy.io import fits
 
-from skyloom.core.arrays import Array
-from skyloom.core.errors import Refusal, reading
+from skyloom.core.arrays import Array, slabs
+from skyloom.core.errors import Refusal, listed, reading
 from skyloom.core.files import check_version
+from skyloom.core.fits_tables import FitsColumn, FitsTable, fits_tables
 from skyloom.core.frames import frame_name
-from skyloom.core.units import canonical_unit
-from skyloom.maps.pixels import check_nside, nested_to_ring, nside_of
-from skyloom.maps.skymap import SkyMap
+from skyloom.core.parallel import log
+from skyloom.core.units import canonical_unit, convertible, root_of_square, unit_factor
+from skyloom.core.values import whole_number
+from skyloom.maps.columns import stokes_columns
+from skyloom.maps.pixels import check_nside, nested_to_ring
+from skyloom.maps.skymap import SkyMap, checked_beam
 
-_POLARISATION_SUFFIXES = ("", "_STOKES", "_POLARISATION", "_POLARIZATION", "-POLARISATION", "-POLARIZATION")
-
-
-@contextmanager
-def open_fits(path: Path, what: str) -> Iterator[fits.HDUList]:
-    with reading(path, what), warnings.catch_warnings():
-        # astropy only warns of a truncated file, and of much else that does no harm.
-        warnings.simplefilter("ignore")
-        warnings.filterwarnings("error", ".*(truncated|Error validating header).*")
-        try:
-            with fits.open(path, lazy_load_hdus=False) as hdus:
-                yield hdus
-        except Warning as warning:
-            raise OSError(str(warning)) from warning
+_WHAT = "a HEALPix FITS map"
+_SLAB_PIXELS = 1 << 20
+_COVARIANCES = ("II_COV", "IQ_COV", "IU_COV", "QQ_COV", "QU_COV", "UU_COV")
 
 
-def read_map(path: str | os.PathLike[str], *, frame: str | None = None, unit: str | None = None) -> SkyMap:
-    """Read I, or I, Q and U. ``frame`` and ``unit`` stand in for the header's, and are None if neither tells."""
+def read_map(
+    path: str | os.PathLike[str], *, frame: str | None = None, unit: str | None = None, column: str | int | None = None
+) -> SkyMap:
+    """Read I, or I, Q and U. ``frame`` and ``unit`` stand in for the header's, and are None if neither tells.
+
+    ``column`` is the name of the column to read, its number from 0, or three names as ``"I,Q,U"``.
+    """
     path = Path(path)
-    with open_fits(path, "a HEALPix FITS map") as hdus:
-        header, data = hdus[1].header, hdus[1].data
-        check_version(path, header.get("SKYLFMT", 1))
-        names = {name.upper(): name for name in data.names}
-        listed = names.pop("PIXEL", None)
-        stokes = _stokes_names(list(names))
-
-        def column(name: str) -> Array:
-            return np.asarray(data[names[name]], float).ravel()
-
-        values = np.array([column(name) for name in stokes])
-        nside = check_nside(header["NSIDE"] if listed else nside_of(values), f"{path}: NSIDE")
-        pixels = np.asarray(data[listed], np.int64).ravel() if listed else np.arange(values.shape[1])
-        if _is_nested(path, header):
-            pixels = nested_to_ring(nside, pixels)
-        if str(header.get("POLCCONV", "")).strip().upper() == "IAU":
-            values[2:] *= -1
-        solved = np.all(np.abs(values) < 1e29, axis=0)
-        columns = {"values": values}
-        covariance = [f"{name}_COV" for name in ("II", "IQ", "IU", "QQ", "QU", "UU")[: 1 if len(stokes) == 1 else 6]]
-        if {"HITS", *covariance} <= set(names):
-            columns |= {
-                "hits": column("HITS").astype(np.int64),
-                "covariance": np.array([column(n) for n in covariance]),
-            }
-            columns["rcond"] = column("RCOND") if "RCOND" in names else solved.astype(float)
-        seen = solved | (columns.get("hits", 0) > 0)
-        sky = SkyMap(
+    with reading(path, _WHAT):
+        table = _map_table(path)
+        check_version(path, table.key("SKYLFMT") or 1)
+        stored = {name.upper(): values for name, values in table.columns.items() if values.is_numeric}
+        explicit = _word(table, "INDXSCHM") == "EXPLICIT"
+        index = stored.pop("PIXEL", None) if "PIXEL" in stored or not explicit else stored.pop(next(iter(stored)))
+        if not stored:
+            raise Refusal(f"{path}: has no column of numbers; give {_WHAT}")
+        stokes = stokes_columns(list(stored), column, path)
+        first = stored[next(filter(None, stokes))]
+        groups: dict[str, Any] = {"values": stokes}
+        covariances = _COVARIANCES[: 1 if len(stokes) == 1 else 6]
+        # The covariance is that of the file's first map.
+        if {"HITS", *covariances} <= set(stored) and (column is None or stokes[0] == next(iter(stored))):
+            groups |= {"hits": ["HITS"], "covariance": covariances} | (
+                {"rcond": ["RCOND"]} if "RCOND" in stored else {}
+            )
+        for name in (name for names in groups.values() for name in names if name):
+            if stored[name].shape != (first if index is None else index).shape:
+                raise Refusal(f"{path}: column {name} differs in length from the others; write the map again")
+        nside, first_pixel = _extent(table, prod(first.shape), index is not None)
+        pixels, solved, columns = _observed(table, stored, groups, index, first_pixel, first.shape)
+        if index is not None:
+            _check_pixels(path, pixels, nside)
+        _to_one_unit_and_convention(table, stored, groups, columns, first)
+        beam = _known(table.key("BEAMFWHM"))
+        return SkyMap(
             nside=nside,
-            frame=_known(frame or header.get("COORDSYS")),
-            unit=_known(unit or data.columns[names[stokes[0]]].unit),
-            pixels=pixels[seen],
-            solved=solved[seen],
-            columns={name: array[..., seen] for name, array in columns.items()},
-            beam_fwhm_arcmin=header.get("BEAMFWHM"),
+            frame=_frame(table, frame),
+            unit=_unit(table, first, unit),
+            pixels=pixels if _word(table, "ORDERING") == "RING" else nested_to_ring(nside, pixels),
+            solved=solved,
+            columns=columns,
+            beam_fwhm_arcmin=None if beam is None else checked_beam(float(beam), f"{path}: header key 'BEAMFWHM'"),
+            pointing=word if (word := _word(table, "POINTING").lower()) in ("nearest", "bilinear") else None,
+            partial=index is not None,
             source=str(path),
         )
-    return replace(sky, frame=sky.frame and frame_name(sky.frame, path), unit=sky.unit and canonical_unit(sky.unit))
 
 
-def _stokes_names(names: list[str]) -> list[str]:
-    for suffix in _POLARISATION_SUFFIXES:
-        pair = f"Q{suffix}", f"U{suffix}"
-        if set(pair) <= set(names[1:]):
-            return [names[0], *pair]
-    return names[:1]
+def is_map(table: FitsTable) -> bool:
+    return any(table.key(name) is not None for name in ("ORDERING", "NSIDE", "PIXTYPE"))
 
 
-def _is_nested(path: Path, header: fits.Header) -> bool:
-    ordering = str(header.get("ORDERING", "")).strip().upper()
-    if ordering not in ("RING", "NEST", "NESTED"):
+def _map_table(path: Path) -> FitsTable:
+    tables = [table for table in fits_tables(path, _WHAT) if is_map(table)]
+    if not tables:
+        raise Refusal(
+            f"{path}: has no table with the header keys 'ORDERING' and 'NSIDE'; "
+            f"give {_WHAT}, not an image or a table of samples"
+        )
+    table, *others = [table for table in tables if table.key("ORDERING")] or tables
+    if (ordering := _word(table, "ORDERING")) not in ("RING", "NEST", "NESTED"):
         raise Refusal(f"{path}: header key 'ORDERING' is {ordering or 'missing'}; set it to RING or NESTED")
-    return ordering != "RING"
+    if others := [other for other in others if other.rows == table.rows]:
+        log.warning("%s: read the map in HDU %s, and ignored %s", path, table.name, listed(t.name for t in others))
+    return table
+
+
+def _extent(table: FitsTable, count: int, explicit: bool) -> tuple[int, int]:
+    """The nside, and the number of the first pixel."""
+    path, stated = table.file.path, table.key("NSIDE")
+    start, last = table.key("FIRSTPIX") or 0, table.key("LASTPIX")
+    nside = isqrt(count // 12)
+    is_range = stated and last == start + count - 1 and (_word(table, "OBJECT") == "PARTIAL" or 12 * nside**2 != count)
+    if explicit or (is_range and 0 <= start <= last < 12 * stated**2):
+        nside = check_nside(whole_number(stated, f"{path}: header key 'NSIDE'"), f"{path}: NSIDE")
+        return nside, 0 if explicit else start
+    if 12 * nside**2 != count:
+        raise Refusal(f"{path}: has {count} pixels; give a full HEALPix map of 12 nside^2, or add a column PIXEL")
+    if stated is not None and str(stated).strip() != str(nside):
+        log.warning("%s: header key 'NSIDE' is %.20s, but it is read as %d, which fits its length", path, stated, nside)
+    return check_nside(nside, f"{path}: NSIDE"), 0
+
+
+def _observed(
+    table: FitsTable,
+    stored: dict[str, FitsColumn],
+    groups: dict[str, Any],
+    index: FitsColumn | None,
+    first_pixel: int,
+    shape: tuple[int, ...],
+) -> tuple[Array, Array, dict[str, Array]]:
+    """Pixel numbers, whether each is solved, and their columns. Slabs keep a small patch from filling the memory."""
+    width, bad_data = prod(shape[1:]), _known(table.key("BAD_DATA"))
+    blank = np.float32(np.nan if bad_data is None else bad_data)  # single precision, as the header may be rounded
+    if blank == 0:
+        log.warning("%s: header key 'BAD_DATA' is 0, so pixels that hold 0 are taken as missing", table.file.path)
+
+    def pieces() -> Iterator[dict[str, Array]]:
+        for start, stop in list(slabs(0, shape[0], max(1, _SLAB_PIXELS // width))) or [(0, 0)]:
+            piece = {key: np.zeros((len(names), (stop - start) * width)) for key, names in groups.items()}
+            for key, names in groups.items():
+                for row, name in enumerate(names):
+                    piece[key][row] = stored[name][start:stop].ravel() if name else 0
+            values = piece["values"][groups["values"][0] is None :]
+            with np.errstate(over="ignore"):
+                marked = values.astype(np.float32) == blank
+            solved = np.all(np.abs(values) < 1e29, axis=0) & ~(marked.all(axis=0) if blank == 0 else marked.any(axis=0))
+            seen = solved | (piece["hits"][0] > 0) if "hits" in piece else solved
+            numbers = first_pixel + np.arange(start * width, stop * width) if index is None else index[start:stop]
+            yield {
+                key: part[..., seen] for key, part in (piece | {"pixels": numbers.ravel(), "solved": solved}).items()
+            }
+
+    parts = list(pieces())
+    columns = {key: np.concatenate([part.pop(key) for part in parts], axis=-1) for key in list(parts[0])}
+    pixels, solved = columns.pop("pixels"), columns.pop("solved")
+    if not np.array_equal(pixels, np.floor(pixels)):
+        raise Refusal(f"{table.file.path}: column PIXEL holds fractions or blanks; give whole pixel numbers")
+    if "hits" in columns:
+        columns["hits"] = np.nan_to_num(columns["hits"][0]).clip(0, 2**62).astype(np.int64)
+        columns["rcond"] = columns["rcond"][0] if "rcond" in columns else solved.astype(float)
+    return (
+        pixels.clip(-1, 2**31 - 1).astype(np.int64) if pixels.dtype.kind == "f" else pixels.astype(np.int64),
+        solved,
+        columns,
+    )
+
+
+def _check_pixels(path: Path, pixels: Array, nside: int) -> None:
+    ordered = np.sort(pixels)
+    if ordered.size and not 0 <= ordered[0] <= ordered[-1] < 12 * nside**2:
+        raise Refusal(
+            f"{path}: column PIXEL runs from {ordered[0]} to {ordered[-1]}, outside NSIDE {nside}; mend either"
+        )
+    if (twice := ordered[1:][np.diff(ordered) == 0]).size:
+        raise Refusal(f"{path}: column PIXEL lists pixel {twice[0]} twice; give each pixel one row")
+
+
+def _to_one_unit_and_convention(
+    table: FitsTable,
+    stored: dict[str, FitsColumn],
+    groups: dict[str, Any],
+    columns: dict[str, Array],
+    first: FitsColumn,
+) -> None:
+    path, unit = table.file.path, _known(first.unit)
+    for values, name in zip(columns["values"], groups["values"], strict=True):
+        if name and unit and (own := _known(stored[name].unit)):
+            values *= unit_factor(own, unit, f"{path}: column {name}")
+    for values, name in zip(columns.get("covariance", ()), groups.get("covariance", ()), strict=True):
+        if unit and (own := root_of_square(stored[name].unit or "")) and convertible(own, unit):
+            values *= unit_factor(own, unit, path) ** 2
+    if len(columns["values"]) == 1:
+        return
+    convention = _word(table, "POLCCONV") or _word(table, "POLCONV") or _word(table, "POL_CONV") or "COSMO"
+    if convention == "IAU":
+        columns["values"][2] *= -1
+        if "covariance" in columns:
+            columns["covariance"][[_COVARIANCES.index("IU_COV"), _COVARIANCES.index("QU_COV")]] *= -1
+    elif convention not in ("COSMO", "HEALPIX"):
+        log.warning("%s: header key 'POLCCONV' is %s, neither COSMO nor IAU; U is read as COSMO", path, convention)
+
+
+def _frame(table: FitsTable, given: str | None) -> str | None:
+    path, stated = table.file.path, _known(table.key("COORDSYS"))
+    if not _known(given):
+        return stated and frame_name(stated, f"{path}: header key 'COORDSYS'")
+    frame = frame_name(str(given), path)
+    try:
+        agrees = not stated or frame_name(stated, path) == frame
+    except Refusal:
+        agrees = False
+    if not agrees:
+        log.warning("%s: header key 'COORDSYS' is %s, but the map is read as %s, as asked", path, stated, frame)
+    return frame
+
+
+def _unit(table: FitsTable, first: FitsColumn, given: Any) -> str | None:
+    stated = _known(first.unit) or _known(table.key("BUNIT"))
+    if stated and table.key("SKYLFMT"):
+        stated = re.sub(r"\\(?:x|u|U)([0-9a-f]{8}|[0-9a-f]{4}|[0-9a-f]{2})", _unescaped, stated)
+    if not _known(given):
+        return stated
+    unit = canonical_unit(given, table.file.path)
+    if stated and canonical_unit(stated) != unit:
+        log.warning("%s: column %s is in %s, but is read as %s, as asked", table.file.path, first.name, stated, unit)
+    return unit
+
+
+def _unescaped(found: re.Match[str]) -> str:
+    return found[0].encode().decode("unicode_escape")
+
+
+def _word(table: FitsTable, key: str) -> str:
+    return str(table.key(key) or "").strip().upper()
 
 
 def _known(text: Any) -> str | None:

@@ -1,20 +1,32 @@
 """A HEALPix map that stores only its observed pixels."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from skyloom.core.arrays import Array
 from skyloom.core.errors import Refusal
-from skyloom.core.units import unit_factor
+from skyloom.core.frames import frame_name
+from skyloom.core.units import canonical_unit, unit_factor
+from skyloom.core.values import number, unmasked, whole_number
 from skyloom.maps.pixels import nside_of
 
 UNSEEN = -1.6375e30
+_WIDEST_BEAM_ARCMIN = 180 * 60
+
+
+def checked_beam(fwhm_arcmin: Any, field: str = "'beam_fwhm_arcmin'") -> float:
+    return number(fwhm_arcmin, field, "arcmin", least=0, most=_WIDEST_BEAM_ARCMIN)
 
 
 @dataclass(frozen=True, kw_only=True)
 class SkyMap:
-    """The properties are full-sky RING arrays, built on each access, with UNSEEN where nothing is solved."""
+    """The properties are full-sky RING arrays, built on each access, with UNSEEN where nothing is solved.
+
+    ``pointing`` is the model that the map was solved with, nearest or bilinear. ``partial`` says that its file
+    lists only the observed pixels.
+    """
 
     nside: int
     frame: str | None
@@ -23,23 +35,55 @@ class SkyMap:
     solved: Array
     columns: dict[str, Array]
     beam_fwhm_arcmin: float | None = None
+    pointing: str | None = None
+    partial: bool = False
     source: str = "map"
+
+    def __post_init__(self) -> None:
+        plain: dict[str, Any] = {
+            "nside": whole_number(self.nside, f"{self.source}: 'nside'", least=1),
+            "frame": None,
+            "unit": None,
+        }
+        if self.frame:
+            plain["frame"] = frame_name(self.frame, self.source)
+        if self.unit is not None:
+            plain["unit"] = canonical_unit(self.unit, self.source) or None
+        if self.beam_fwhm_arcmin is not None:
+            plain["beam_fwhm_arcmin"] = checked_beam(self.beam_fwhm_arcmin, f"{self.source}: 'beam_fwhm_arcmin'")
+        for name, value in plain.items():
+            object.__setattr__(self, name, value)
 
     @classmethod
     def from_array(cls, values: Array, *, frame: str | None = None, unit: str | None = None) -> "SkyMap":
-        """From RING maps I, or I, Q and U, in which UNSEEN or NaN marks missing pixels."""
-        values = np.atleast_2d(np.asarray(np.ma.filled(values, UNSEEN), float))
-        if len(values) not in (1, 3):
-            raise Refusal(f"a map has {len(values)} components; give I, or I, Q and U")
-        pixels = np.flatnonzero(np.all(np.abs(values) < 1e29, axis=0))
-        columns = {"values": values[:, pixels]}
+        """From RING maps I, or I, Q and U, in which UNSEEN, NaN or a mask marks missing pixels.
+
+        A Quantity is converted to ``unit``, or gives it.
+        """
+        several = isinstance(values, list | tuple) and len(values) > 0 and np.ndim(values[0]) > 0
+        try:
+            parts = [unmasked(part) for part in (values if several else [values])]
+            unit = next((stated for _, stated in parts if stated), None) if unit is None else unit
+            scaled = [
+                np.where(np.abs(part) < 1e29, part, np.nan)
+                * (unit_factor(stated, unit, "map") if stated and unit else 1)
+                for part, stated in parts
+            ]
+            stokes = np.atleast_2d(np.array(scaled if several else scaled[0], float))
+        except Refusal:
+            raise
+        except (TypeError, ValueError):
+            raise Refusal("a map is not an array of real numbers; give I, or I, Q and U of one length") from None
+        if stokes.ndim != 2 or len(stokes) not in (1, 3):
+            raise Refusal(f"a map has {len(stokes)} components, in shape {stokes.shape}; give I, or I, Q and U")
+        pixels = np.flatnonzero(np.all(np.isfinite(stokes), axis=0))
         return cls(
-            nside=nside_of(values),
+            nside=nside_of(stokes),
             frame=frame,
             unit=unit,
             pixels=pixels,
             solved=np.ones(len(pixels), bool),
-            columns=columns,
+            columns={"values": stokes[:, pixels]},
         )
 
     @property
@@ -70,6 +114,12 @@ class SkyMap:
         return full
 
 
+def as_map(given: Any, field: str) -> SkyMap:
+    if not isinstance(given, SkyMap):
+        raise Refusal(f"{field!r} is a {type(given).__name__}; give a SkyMap, from read_map or SkyMap.from_array")
+    return given
+
+
 def comparable(first: SkyMap, second: SkyMap) -> float:
     """The factor that puts the second map in the unit of the first. Refuses maps whose pixels differ."""
     if second.nside != first.nside or (second.frame or first.frame) != (first.frame or second.frame):
@@ -92,4 +142,5 @@ def half_difference(first: SkyMap, second: SkyMap) -> SkyMap:
     a, b = (sky.columns["values"][:, sky.solved][:, place] for sky, place in zip((first, second), places, strict=True))
     values = (a[: len(b)] - factor * b[: len(a)]) / 2
     values[0] -= values[0].mean()
-    return replace(first, pixels=pixels, solved=np.ones(len(pixels), bool), columns={"values": values})
+    solved, partial = np.ones(len(pixels), bool), first.partial or second.partial
+    return replace(first, pixels=pixels, solved=solved, columns={"values": values}, partial=partial)

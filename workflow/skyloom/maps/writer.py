@@ -3,9 +3,10 @@
 The few header cards are formatted here: importing astropy would add a tenth to the time of a large map.
 """
 
+import gzip
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from textwrap import wrap
 from typing import Any
@@ -13,39 +14,77 @@ from typing import Any
 import numpy as np
 
 from skyloom import __version__
-from skyloom.core.arrays import slabs
+from skyloom.core.arrays import Array, slabs
 from skyloom.core.errors import Refusal
 from skyloom.core.files import FORMAT_VERSION, atomic
 from skyloom.core.frames import FRAME_LETTERS
-from skyloom.maps.skymap import UNSEEN, SkyMap
+from skyloom.maps.skymap import UNSEEN, SkyMap, as_map
 
 _SLAB_PIXELS = 1 << 18
 _FITS_BLOCK_BYTES = 2880
+_WORTH_SAVING_MB = 50
+_INTEGERS = ("PIXEL", "HITS")
 
 
-def write_map(path: str | os.PathLike[str], sky: SkyMap, provenance: Mapping[str, Any] | None = None) -> None:
-    """Write a full-sky RING map with Planck's column names, whole or not at all."""
-    columns = _columns(sky)
-    row = np.dtype([(name, ">i8" if name == "HITS" else ">f8") for name in columns])
-    count = 12 * sky.nside**2
-    slab_of = (sky.pixels // _SLAB_PIXELS).astype(np.uint16)
-    with atomic(Path(path)) as scratch, scratch.open("wb") as file:
-        file.write(_header(sky, columns, provenance or {}))
-        for start, stop in slabs(0, count, _SLAB_PIXELS):
-            chosen = np.flatnonzero(slab_of == start // _SLAB_PIXELS)
-            rows, places, solved = np.zeros(stop - start, row), sky.pixels[chosen] - start, sky.solved[chosen]
+def write_map(
+    path: str | os.PathLike[str], sky: SkyMap, provenance: Mapping[str, Any] | None = None, *, partial: bool = False
+) -> None:
+    """Write a RING map with Planck's column names, whole or not at all. A name that ends in .gz is gzipped.
+
+    The file covers the full sky, or if ``partial`` lists only the observed pixels.
+    """
+    columns = _columns(as_map(sky, "sky"))
+    if partial:
+        columns = {"PIXEL": (sky.pixels, None)} | columns
+    row = np.dtype([(name, ">i8" if name in _INTEGERS else ">f8") for name in columns])
+    count = len(sky.pixels) if partial else 12 * sky.nside**2
+    with atomic(Path(path)) as scratch, open_output(scratch) as file:
+        file.write(_header(sky, columns, count, provenance or {}))
+        for length, chosen, places in _listed_slabs(sky) if partial else _full_slabs(sky):
+            rows, solved = np.zeros(length, row), sky.solved[chosen]
             for name, (values, _) in columns.items():
-                if name in ("HITS", "RCOND"):
+                if name in (*_INTEGERS, "RCOND"):
                     rows[name][places] = values[chosen]
                 else:
                     rows[name] = UNSEEN
                     rows[name][places] = np.where(solved, values[chosen], UNSEEN)
-            file.write(rows.data)
+            file.write(rows.view(np.uint8).data)
         file.write(bytes(-count * row.itemsize % _FITS_BLOCK_BYTES))
 
 
+def partial_advice(sky: SkyMap) -> str | None:
+    """A line that suggests ``--partial``, if the full-sky file is large and mostly empty."""
+    width = len(_columns(sky))
+    full_mb, partial_mb = 8e-6 * width * 12 * sky.nside**2, 8e-6 * (width + 1) * len(sky.pixels)
+    if full_mb < _WORTH_SAVING_MB or partial_mb > full_mb / 4:
+        return None
+    return (
+        f"the map covers {100 * len(sky.pixels) / (12 * sky.nside**2):.2g}% of the sky but takes {full_mb:.0f} MB; "
+        f"with --partial (map.partial in the config) it would take {max(partial_mb, 0.1):.1f} MB"
+    )
+
+
+def open_output(path: Path) -> Any:
+    # The quickest level already squeezes out the empty pixels, and noise does not compress.
+    return gzip.GzipFile(path, "wb", compresslevel=1, mtime=0) if path.suffix.lower() == ".gz" else path.open("wb")
+
+
+def _full_slabs(sky: SkyMap) -> Iterator[tuple[int, Array, Array]]:
+    """The number of rows, which of the map's pixels they hold, and in which rows."""
+    slab_of = (sky.pixels // _SLAB_PIXELS).astype(np.uint16)
+    for start, stop in slabs(0, 12 * sky.nside**2, _SLAB_PIXELS):
+        chosen = np.flatnonzero(slab_of == start // _SLAB_PIXELS)
+        yield stop - start, chosen, sky.pixels[chosen] - start
+
+
+def _listed_slabs(sky: SkyMap) -> Iterator[tuple[int, Array, Array]]:
+    order = np.argsort(sky.pixels)
+    for start, stop in slabs(0, len(order), _SLAB_PIXELS):
+        yield stop - start, order[start:stop], np.arange(stop - start)
+
+
 def _columns(sky: SkyMap) -> dict[str, tuple[Any, str | None]]:
-    unit = sky.unit and _ascii(sky.unit)
+    unit = sky.unit and escaped(sky.unit)
     columns = {f"{name}_STOKES": (values, unit) for name, values in zip("IQU", sky.columns["values"], strict=False)}
     if "hits" in sky.columns:
         columns["HITS"] = sky.columns["hits"], None
@@ -56,29 +95,28 @@ def _columns(sky: SkyMap) -> dict[str, tuple[Any, str | None]]:
     return columns
 
 
-def _header(sky: SkyMap, columns: Mapping[str, tuple[Any, str | None]], provenance: Mapping[str, Any]) -> bytes:
-    count = 12 * sky.nside**2
+def _header(
+    sky: SkyMap, columns: Mapping[str, tuple[Any, str | None]], count: int, provenance: Mapping[str, Any]
+) -> bytes:
     cards: dict[str, Any] = {"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2, "NAXIS1": 8 * len(columns)}
     cards |= {"NAXIS2": count, "PCOUNT": 0, "GCOUNT": 1, "TFIELDS": len(columns)}
     for number, (name, (_, unit)) in enumerate(columns.items(), 1):
         cards |= {
             f"TTYPE{number}": name,
-            f"TFORM{number}": "K" if name == "HITS" else "D",
+            f"TFORM{number}": "K" if name in _INTEGERS else "D",
             f"TUNIT{number}": unit,
         }
-    cards |= {
-        "PIXTYPE": "HEALPIX",
-        "ORDERING": "RING",
-        "NSIDE": sky.nside,
-        "FIRSTPIX": 0,
-        "LASTPIX": count - 1,
-    }
-    cards |= {"INDXSCHM": "IMPLICIT", "OBJECT": "FULLSKY", "BAD_DATA": UNSEEN, "POLCCONV": "COSMO"}
+    cards |= {"PIXTYPE": "HEALPIX", "ORDERING": "RING", "NSIDE": sky.nside}
+    if "PIXEL" in columns:
+        cards |= {"INDXSCHM": "EXPLICIT", "OBJECT": "PARTIAL", "OBS_NPIX": count}
+    else:
+        cards |= {"FIRSTPIX": 0, "LASTPIX": count - 1, "INDXSCHM": "IMPLICIT", "OBJECT": "FULLSKY"}
+    cards |= {"BAD_DATA": UNSEEN, "POLCCONV": "COSMO", "POINTING": sky.pointing}
     cards |= {"COORDSYS": sky.frame and FRAME_LETTERS[sky.frame], "BEAMFWHM": sky.beam_fwhm_arcmin}
     cards |= {"CREATOR": f"skyloom {__version__}", "SKYLFMT": FORMAT_VERSION}
     lines = [_card(key, value) for key, value in cards.items() if value is not None]
     for key, value in provenance.items():
-        lines += [f"HISTORY {part}" for part in wrap(_ascii(f"{key}: {json.dumps(value, default=str)}"), 72)]
+        lines += [f"HISTORY {part}" for part in wrap(escaped(f"{key}: {json.dumps(value, default=str)}"), 72)]
     primary = [_card(*card) for card in (("SIMPLE", True), ("BITPIX", 8), ("NAXIS", 0), ("EXTEND", True))]
     return _block(primary) + _block(lines)
 
@@ -97,5 +135,6 @@ def _block(cards: list[str]) -> bytes:
     return (text + " " * (-len(text) % _FITS_BLOCK_BYTES)).encode()
 
 
-def _ascii(text: str) -> str:
+def escaped(text: str) -> str:
+    """FITS headers hold only ASCII. ``read_map`` undoes this in units."""
     return "".join(c if " " <= c <= "~" else c.encode("unicode_escape").decode() for c in text)

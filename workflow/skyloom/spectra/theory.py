@@ -10,9 +10,9 @@ from astropy.table import Table
 from skyloom.core.arrays import Array
 from skyloom.core.errors import Refusal
 from skyloom.core.files import check_version, read_text
+from skyloom.core.fits_tables import open_fits
 from skyloom.core.text_tables import read_text_table
 from skyloom.core.units import unit_factor
-from skyloom.maps.reader import open_fits
 from skyloom.spectra.cosmologies import COSMOLOGIES
 
 THEORY_ROWS = ("TT", "EE", "BB", "TE")

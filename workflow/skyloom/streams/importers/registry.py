@@ -9,16 +9,24 @@ import numpy as np
 from skyloom.core.errors import Refusal, nearest, reading
 from skyloom.core.files import hdf5_format
 from skyloom.core.frames import Angles
+from skyloom.streams.copies import check_copies
 from skyloom.streams.importers import litebird, planck, table, toast
 from skyloom.streams.importers.settings import Input
 from skyloom.streams.model import Chunk, Stream, join_streams
 from skyloom.streams.reader import read_stream, refuse_repeats
 
+
+def _read_own(paths: Sequence[Path], settings: Input) -> list[Stream]:
+    stream = read_stream(paths)
+    return [stream.with_chunks(lambda chunk: replace(chunk, flags=None)) if settings.ignore_flags else stream]
+
+
 IMPORTERS: dict[str, Callable[[Sequence[Path], Input], list[Stream]]] = {
-    "skyloom": lambda paths, _: [read_stream(paths)],
+    "skyloom": _read_own,
     "toast": toast.read,
     "litebird": litebird.read,
     "planck-lfi": planck.read,
+    "planck-hfi": planck.read,
     "table": table.read,
 }
 
@@ -27,7 +35,7 @@ def recognise(path: Path) -> str:
     found = hdf5_format(path)
     if found is None:
         with reading(path, "a data file"):
-            return "planck-lfi" if planck.is_timeline(path) else "table"
+            return planck.instrument(path) or "table"
     return found if found in IMPORTERS else "skyloom" if found else "table"
 
 
@@ -40,13 +48,14 @@ def import_stream(paths: Sequence[Path], settings: Input) -> Stream:
     stream = join_streams(streams)
     if not stream.chunks:
         raise Refusal(f"{paths[0]}: every detector is flagged; give files with good data")
+    if set(formats.values()) != {"skyloom"}:  # read_stream has looked already
+        check_copies(stream.chunks)
     for name in set(settings.psi_offsets_deg) - set(stream.detectors):
         raise Refusal(f"{stream}: 'psi_offsets_deg' names no detector with {name!r}; {nearest(name, stream.detectors)}")
     return stream.with_chunks(lambda chunk: _adjusted(chunk, settings))
 
 
 def _adjusted(chunk: Chunk, settings: Input) -> Chunk:
-    chunk = replace(chunk, flags=None) if settings.ignore_flags else chunk
     offset_rad = np.radians(settings.psi_offsets_deg.get(chunk.detector, 0))
 
     def pointing(start: int, stop: int, polarised: bool) -> Angles:

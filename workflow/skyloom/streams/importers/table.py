@@ -4,44 +4,38 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
+from math import prod
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from skyloom.core.errors import Refusal, nearest
+from skyloom.core.arrays import Array, slabs
+from skyloom.core.errors import Refusal, listed, nearest
 from skyloom.core.parallel import log
-from skyloom.core.units import canonical_unit, unit_factor
-from skyloom.streams.importers.common import ask_for
+from skyloom.core.units import factor_to, name_and_unit, unit_factor
+from skyloom.streams.angles import is_unwrapped, looks_like_degrees
+from skyloom.streams.copies import check_copies
+from skyloom.streams.importers.common import Notices, ask_for, masked_flags
+from skyloom.streams.importers.rows import evenly_sampled, timing_of
 from skyloom.streams.importers.settings import Input
-from skyloom.streams.importers.table_files import Columns, read_columns
-from skyloom.streams.importers.timing import evenly_sampled
-from skyloom.streams.model import SLAB_SAMPLES, Chunk, Computed, Stream
+from skyloom.streams.importers.table_roles import USUAL_NAMES, Roles
+from skyloom.streams.importers.timing import Timing
+from skyloom.streams.model import SLAB_SAMPLES, Chunk, Column, Computed, Stream
 
-_USUAL_NAMES = {
-    "signal": ("signal", "tod"),
-    "time": ("time", "t", "mjd"),
-    "ra": ("ra", "raj2000"),
-    "dec": ("dec", "decj2000"),
-    "theta": ("theta",),
-    "phi": ("phi",),
-    "psi": ("psi",),
-    "flags": ("flags", "flag"),
-    "period": ("period",),
-    "phase": ("phase",),
-    "azimuth": ("azimuth", "az"),
-}
-_RADIANS = dict.fromkeys(("rad", "radian", "radians"), 1.0) | dict.fromkeys(("deg", "degree", "degrees"), np.pi / 180)
-_SECONDS = dict.fromkeys(("s", "sec", "seconds"), 1.0) | dict.fromkeys(("d", "day", "days", "mjd", "jd"), 86400.0)
-_SECONDS |= {"ms": 1e-3, "min": 60.0, "h": 3600.0}
+_OTHER_ANGLES = ("psi", "phase", "azimuth", "elevation")
+_LIKE_FLAGS = re.compile(r"flag|mask|valid|quality|(?<![a-z])(bad|good|ok)(?![a-z])", re.IGNORECASE)
 
 
 def read(paths: Sequence[Path], settings: Input) -> list[Stream]:
-    for role in set(settings.columns) - set(_USUAL_NAMES):
-        raise Refusal(f"{paths[0]}: 'columns' has no role {role!r}; {nearest(role, _USUAL_NAMES)}")
-    tables = (_Table(path, settings) for path in paths)
-    streams, timed = zip(*((table.stream(), table.name_of("time", 0)) for table in tables), strict=True)
-    return _told_apart(streams, paths) if all(timed) and settings.simultaneous else list(streams)
+    for role in set(settings.columns) - set(USUAL_NAMES):
+        raise Refusal(f"{paths[0]}: 'columns' has no role {role!r}; {nearest(role, USUAL_NAMES)}")
+    notices = Notices()
+    tables = (Roles(path, settings, notices) for path in paths)
+    streams, timed = zip(*((_stream(table), table.name_of("time", 0)) for table in tables), strict=True)
+    if not (all(timed) and settings.simultaneous):
+        return list(streams)
+    return _told_apart(streams, paths)
 
 
 def _told_apart(streams: Sequence[Stream], paths: Sequence[Path]) -> list[Stream]:
@@ -56,6 +50,7 @@ def _told_apart(streams: Sequence[Stream], paths: Sequence[Path]) -> list[Stream
             break
     else:
         return list(streams)
+    check_copies(chunks, refuse=False)  # two noiseless detectors may well agree
     log.warning(
         "%s and %s cover the same times, so each table is taken as a detector; "
         "if they are one, set input.simultaneous to false",
@@ -72,106 +67,181 @@ def _told_apart(streams: Sequence[Stream], paths: Sequence[Path]) -> list[Stream
     return [stream.with_chunks(renamed) for stream in streams]
 
 
-class _Table:
-    def __init__(self, path: Path, settings: Input) -> None:
-        self.path, self.settings = path, settings
-        self.unknown: dict[str, str] = {}  # asked for all at once, since a large table is slow to read
-        self.columns: Columns = {}
-        signal = settings.columns.get("signal", "").split(",")[0].strip() or "signal"
-        for name, (values, unit) in read_columns(path, settings.hdu, signal).items():
-            # A header may carry the unit: "ra [deg]", "ra (deg)" or "ra_deg".
-            tagged = re.fullmatch(r"(.+?)\s*[\[(](.+)[\])]|(.+)_(deg|rad|s|ms|mjd|[umn]?K)", name)
-            self.columns[name.lower()] = values, unit or (tagged and (tagged[2] or tagged[4])) or None
-            if tagged:
-                self.columns.setdefault((tagged[1] or tagged[3]).lower(), self.columns[name.lower()])
-        self.named = {
-            role: [text] if text.lower() in self.columns else [name.strip() for name in text.split(",") if name.strip()]
-            for role, text in settings.columns.items()
-        }
+def _stream(table: Roles) -> Stream:
+    path, settings = table.path, table.settings
+    names = table.named.get("signal") or [str(table.name_of("signal", 0, needed=True))]
+    if len(set(names)) < len(names):
+        raise Refusal(f"{path}: 'columns' names a signal twice, so its samples would count twice; name each once")
+    detectors = [_columns(table, number, name) for number, name in enumerate(names)]
+    units, frame = [table.signal_unit(name) for name in names], table.frame()
+    ask_for(path, table.unknown)
+    _mention_unused(table, detectors[0])
+    chunks, timings = [], dict[str | None, Timing]()
+    for number, (label, unit, columns) in enumerate(zip(_labels(table, names), units, detectors, strict=True)):
+        time, clock = columns.pop("time", None), table.name_of("time", number)
+        if (factor := unit_factor(unit, units[0], f"{path}: column {label!r}")) != 1:
+            columns["signal"] = table.numbers(names[number], factor)
+        _check_angles(table, columns)
+        _flag_blanks(table, columns)
+        if clock not in timings:
+            time_s = np.arange(len(columns["signal"])) / (settings.sample_rate_hz or 1) if time is None else time[:]
+            timings[clock] = timing_of(time_s, columns, path, settings.sample_rate_hz, table.notices)
+        chunks += evenly_sampled(columns, timings[clock], path, path.stem, detector=label)
+    return Stream(chunks=chunks, frame=frame, unit=units[0])
 
-    def name_of(self, role: str, detector: int, needed: bool = False) -> str | None:
-        """A role has one column for all detectors, or one for each."""
-        given = self.named.get(role) or [n for n in _USUAL_NAMES[role] if n in self.columns][:1]
-        if len(given) > 1 and len(given) != len(self.named.get("signal", [])):
-            raise Refusal(f"{self.path}: 'columns' names {len(given)} for {role!r}; give one, or one for each signal")
-        name = given[detector % len(given)] if given else None
-        if name is None and needed:
+
+def _labels(table: Roles, names: list[str]) -> list[str]:
+    """Names for the detectors: those of their columns, without the HDU, and with no slash."""
+
+    def short(name: str) -> str:
+        header, (hdu, _, rest) = table.field(name).name, name.partition("/")
+        name = rest.strip() if rest and hdu.strip().upper() in table.file.others else name
+        overruled = re.search(r"\[.*\D.*\]$", name) and name.lower() != header.lower()
+        return name_and_unit(name)[0] if "/" in name or overruled else name
+
+    labels = [short(name) for name in names]
+    return [label.replace("/", "_") for label in (labels if len(set(labels)) == len(labels) else names)]
+
+
+def _columns(table: Roles, detector: int, signal: str) -> dict[str, Any]:
+    """One detector's columns under the names that a Chunk gives them, and its time."""
+    path, settings = table.path, table.settings
+
+    def angle(role: str) -> Computed:
+        return table.scaled(str(table.name_of(role, detector, needed=True)), "rad")
+
+    found: dict[str, Any] = {"signal": table.numbers(signal)}
+    rows = len(found["signal"])
+    if table.has_theta:
+        found |= {"theta": angle("theta"), "phi": angle("phi")}
+    else:
+        dec = angle("dec")
+        found |= {"theta": Computed(len(dec), lambda lo, hi: np.pi / 2 - dec[lo:hi]), "phi": angle("ra")}
+    found |= {role: angle(role) for role in _OTHER_ANGLES[:3] if table.name_of(role, detector)}
+    if (name := table.name_of("elevation", detector)) and (
+        table.named.get("elevation") or _is_angle(table, name, rows)
+    ):
+        found["elevation"] = angle("elevation")
+    if name := table.name_of("period", detector):
+        found["period"] = table.numbers(name)
+    if name := table.name_of("time", detector, needed=not settings.sample_rate_hz):
+        found["time"] = table.scaled(name, "s")
+    elif prod(table.field(signal).values.shape[1:]) > 1:
+        table.notices.give(path, f"the values in each row of {signal!r} are taken as consecutive samples")
+    found |= {f"templates/{name.replace('/', '_')}": table.numbers(name) for name in settings.templates}
+    for role in () if settings.ignore_flags else ("flags", "good"):
+        if name := table.name_of(role, detector):
+            found[role] = _bad_rows(table, role, name, rows)
+    for role, column in found.items():
+        if len(column) != rows:
             raise Refusal(
-                f"{self.path}: has no column {role!r}; "
-                f"name yours with --column {role}=NAME, from: {', '.join(self.columns)}"
+                f"{path}: {role!r} has {len(column)} values, but the signal has {rows}; give all columns one length, "
+                "or pick one of a row's values as NAME[0]"
             )
-        return name
+    if "good" in found:
+        found["flags"] = _either(found.pop("good"), found.get("flags"))
+    return found
 
-    def column(self, name: str) -> tuple[Any, str | None]:
-        if name.lower() not in self.columns:
-            raise Refusal(f"{self.path}: has no column {name!r}; {nearest(name.lower(), self.columns)}")
-        values, unit = self.columns[name.lower()]
-        if isinstance(values, np.ndarray) and (values.ndim != 1 or values.dtype.kind not in "fiub"):
-            raise Refusal(f"{self.path}: column {name!r} does not hold one number a row; convert it")
-        return values, unit
 
-    def scaled(self, role: str, detector: int, factors: dict[str, float], field: str, example: str) -> Computed:
-        name = str(self.name_of(role, detector, needed=True))
-        values, unit = self.column(name)
-        given = (getattr(self.settings, field) or unit or (name if name.lower() == "mjd" else "")).lower()
-        if given not in factors:
-            self.unknown[field] = example
-        return Computed(len(values), lambda lo, hi: factors[given] * np.asarray(values[lo:hi], float))
+def _is_angle(table: Roles, name: str, rows: int) -> bool:
+    """A column that was not asked for must not get the table refused."""
+    found = table.field(name)
+    unit = found.unit or table.settings.angle_unit
+    return bool(unit and factor_to("rad", unit)) and found.is_numeric and prod(found.values.shape) == rows
 
-    @property
-    def has_theta(self) -> bool:
-        return bool(self.name_of("theta", 0)) and "dec" not in self.named
 
-    def columns_of(self, detector: int) -> dict[str, Any]:
-        def angle(role: str) -> Computed:
-            return self.scaled(role, detector, _RADIANS, "angle_unit", "deg or rad")
+def _bad_rows(table: Roles, role: str, name: str, samples: int) -> Computed:
+    """If a sample has several flags, such as bits, any of them marks it."""
+    values, stored = table.numbers(name), table.field(name).values
+    if isinstance(stored, np.ndarray) and np.isnan(stored).any():
+        marks = "0 for good samples and 1 for bad ones" if role == "flags" else "1 for good samples and 0 for bad ones"
+        raise Refusal(f"{table.path}: column {name!r} has empty cells; write {marks}")
+    width = len(values) // samples if len(stored) == samples > 0 else 1
+    if width > 1 and role == "flags" and table.settings.flag_mask is not None:
+        raise Refusal(
+            f"{table.path}: column {name!r} has {width} flags a sample; in place of 'flag_mask', pick one as NAME[0]"
+        )
 
-        found: dict[str, Any] = {r: angle(r) for r in ("psi", "phase", "azimuth") if self.name_of(r, detector)}
-        if self.has_theta:
-            found |= {"theta": angle("theta"), "phi": angle("phi")}
-        else:
-            dec = angle("dec")
-            found |= {"theta": Computed(len(dec), lambda lo, hi: np.pi / 2 - dec[lo:hi]), "phi": angle("ra")}
-        for role in ("signal", "flags", "period"):
-            if name := self.name_of(role, detector, needed=role == "signal"):
-                found[role] = self.column(name)[0]
-        if isinstance(found.get("flags"), np.ndarray) and np.isnan(found["flags"]).any():
-            raise Refusal(f"{self.path}: column 'flags' has empty cells; write 0 for good samples and 1 for bad ones")
-        if self.name_of("time", detector, needed=not self.settings.sample_rate_hz):
-            found["time"] = self.scaled("time", detector, _SECONDS, "time_unit", "s, ms or day")
-        found |= {f"templates/{name}": self.column(name)[0] for name in self.settings.templates}
-        for role, column in found.items():
-            if len(column) != (rows := len(found["signal"])):
-                raise Refusal(f"{self.path}: {role!r} has {len(column)} rows, not {rows}; give all columns one length")
-        return found
+    def read(start: int, stop: int) -> Array:
+        marks = values[start * width : stop * width].reshape(-1, width)
+        if role == "good" and np.any(odd := np.isfinite(marks) & (marks != 0) & (marks != 1)):
+            raise Refusal(f"{table.path}: column {name!r} holds {marks[odd][0]:g}; as 'good' it must be 1, or 0 if bad")
+        if role == "flags" and table.settings.flag_mask is not None:
+            return masked_flags(marks[:, 0], table.settings.flag_mask)
+        return np.any(marks != (role == "good"), axis=1)
 
-    def check_angle_unit(self, columns: dict[str, Any]) -> None:
-        """Judged by the first rows that are good."""
-        rows = slice(0, SLAB_SAMPLES)
-        theta, phi = columns["theta"][rows], columns["phi"][rows]
-        good = np.isfinite(theta + phi) & (columns["flags"][rows] == 0 if "flags" in columns else True)
-        height = np.abs(theta - (0 if self.has_theta else np.pi / 2))[good].max(initial=0)
-        around = np.abs(phi)[good].max(initial=0)
-        if self.settings.angle_unit == "rad" and (height > 2 * np.pi or around > 5 * np.pi):
-            raise Refusal(f"{self.path}: the angles reach {max(height, around):.4g}; set 'angle_unit' to deg")
-        if self.settings.angle_unit == "deg" and 0 < np.degrees(max(2 * height, around)) <= 2 * np.pi:
-            log.warning("%s: the angles stay within a few degrees of zero; if they are radians, say so", self.path)
+    return Computed(len(values) // width, read)
 
-    def stream(self) -> Stream:
-        settings = self.settings
-        names = self.named.get("signal") or [str(self.name_of("signal", 0, needed=True))]
-        detectors = {name: self.columns_of(number) for number, name in enumerate(names)}
-        units = [settings.unit or self.column(name)[1] or "" for name in names]
-        frame = settings.frame or ("" if self.has_theta else "equatorial")
-        self.unknown |= {} if all(units) else {"unit": "K, mK, uK, or a word such as counts"}
-        self.unknown |= {} if frame else {"frame": "ecliptic, galactic or equatorial"}
-        ask_for(self.path, self.unknown)
-        if any(unit_factor(unit, units[0], self.path) != 1 for unit in units):
-            raise Refusal(f"{self.path}: the signal columns differ in 'unit'; import each on its own")
-        self.check_angle_unit(detectors[names[0]])
-        chunks = []
-        for name, columns in detectors.items():
-            count = len(columns["signal"])
-            time_s = columns.pop("time")[:] if "time" in columns else np.arange(count) / (settings.sample_rate_hz or 1)
-            chunks += evenly_sampled(columns, time_s, self.path, name, self.path.stem, settings.sample_rate_hz)
-        return Stream(chunks=chunks, frame=frame, unit=canonical_unit(units[0]))
+
+def _either(bad: Column, also: Column | None) -> Column:
+    return bad if also is None else Computed(len(bad), lambda lo, hi: bad[lo:hi] | also[lo:hi])
+
+
+def _flag_blanks(table: Roles, columns: dict[str, Any]) -> None:
+    """An empty cell, a NaN or a FITS null marks its sample as bad."""
+    rows, flags = len(columns["signal"]), columns.get("flags")
+    blanks = {role: list[Array]() for role in columns if role != "flags"}
+    for lo, hi in slabs(0, rows, SLAB_SAMPLES):
+        good = True if flags is None else ~flags[lo:hi]
+        for role, found in blanks.items():
+            found.append(lo + np.flatnonzero(np.isnan(columns[role][lo:hi]) & good))
+    for role, parts in blanks.items():
+        if not (count := sum(map(len, parts))):
+            continue
+        if role == "elevation" and not table.named.get(role):
+            del columns[role]
+            table.notices.give(table.path, "the elevation has blanks, and is left out")
+            continue
+        if count == rows and role != "signal":
+            raise Refusal(
+                f"{table.path}: the column for {role!r} is empty; fill it in, or do without by --column {role}="
+            )
+        log.warning("%s: flagged %d sample(s) whose %r is blank or null", table.path, count, role)
+        blank = np.zeros(rows, bool)
+        blank[np.concatenate(parts)] = True
+        columns["flags"] = _either(blank, columns.get("flags"))
+
+
+def _check_angles(table: Roles, columns: dict[str, Any]) -> None:
+    """Judged by the first rows, whose unit the others share."""
+    path, first = table.path, slice(0, SLAB_SAMPLES)
+    bad = columns["flags"][first] if "flags" in columns else False
+    angles = {
+        role: np.where(bad, np.nan, columns[role][first])
+        for role in ("theta", "phi", *_OTHER_ANGLES)
+        if role in columns
+    }
+    angles["theta"] -= 0 if table.has_theta else np.pi / 2
+    good = {role: values[np.isfinite(values)] for role, values in angles.items()}
+    height, around = (np.abs(good[role]).max(initial=0) for role in ("theta", "phi"))
+    told = table.settings.angle_unit
+    if told == "rad" and (height > 2 * np.pi or (around > 5 * np.pi and not is_unwrapped(angles["phi"]))):
+        raise Refusal(f"{path}: the angles reach {max(height, around):.4g}; set 'angle_unit' to deg")
+    if told == "deg" and 0 < np.degrees(max(2 * height, around)) <= 2 * np.pi:
+        table.notices.give(path, "the angles stay within a few degrees of zero; if they are radians, say so")
+        return
+    for role in good.keys() & _OTHER_ANGLES:
+        name = str(table.name_of(role, 0))
+        if role == "elevation" and not table.named.get(role) and looks_like_degrees(role, good[role]):
+            del columns[role]
+            table.notices.give(path, f"column {name!r} is too large for an elevation, and is left out")
+        elif looks_like_degrees(role, good[role]):
+            table.notices.give(path, f"column {name!r} looks like degrees; if so, give --column '{role}={name} [deg]'")
+        elif (
+            told == "deg"
+            and not table.field(name).unit
+            and 0 < np.degrees(np.abs(good[role]).max(initial=0)) <= 2 * np.pi
+        ):
+            table.notices.give(path, f"column {name!r} looks like radians; if so, give --column '{role}={name} [rad]'")
+
+
+def _mention_unused(table: Roles, columns: dict[str, Any]) -> None:
+    unused = [field.name for field in table.file.fields if _LIKE_FLAGS.search(field.name)]
+    if unused and not ("flags" in columns or "flags" in table.named or table.settings.ignore_flags):
+        table.notices.give(
+            table.path,
+            f"no flags are read, though it has {listed(unused)}; "
+            "use one with --column flags=NAME if 0 is good, or good=NAME if 1 is",
+        )
+    if "psi" in columns and str(table.file.keys.get("POLCCONV")).upper() == "IAU" and not table.settings.iau:
+        table.notices.give(table.path, "header key 'POLCCONV' is IAU, but 'psi' is read as COSMO; pass --iau")

@@ -1,63 +1,163 @@
 """The columns, and their units, of any table: FITS, .npz, text, or whatever else astropy reads."""
 
+import warnings
 import zipfile
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
-from astropy.io import fits
 from astropy.table import Table
 
-from skyloom.core.errors import Refusal, nearest, reading
-from skyloom.core.files import read_text
-from skyloom.core.text_tables import read_text_table
-from skyloom.maps.reader import open_fits
-from skyloom.streams.importers.fits_columns import FitsColumn, is_fits
+from skyloom.core.errors import Refusal, listed, nearest, reading
+from skyloom.core.fits_tables import FitsTable, fits_tables, is_fits
+from skyloom.core.text_tables import read_ecsv, read_text_table, text_of
+from skyloom.core.units import name_and_unit
+from skyloom.core.values import unmasked
+from skyloom.streams.importers.common import Notices
+from skyloom.streams.stored import StoredColumn, members
 
-Columns = dict[str, tuple[Any, str | None]]
 _WHAT = "a table of samples"
+_KEYS = ("COORDSYS", "EQUINOX", "RADESYS", "TIMEUNIT", "POLCCONV")
+_ASTROPY_SUFFIXES = (".xml", ".vot", ".parquet", ".tbl", ".html")
+_SKY_NAMES = {"icrs": ("ra", "dec"), "galactic": ("glon", "glat")}
 
 
-def read_columns(path: Path, hdu: str | None, signal: str) -> Columns:
-    with reading(path, _WHAT):
+@dataclass(frozen=True)
+class Field:
+    """``values`` can be sliced by row, and has a ``shape``. Blanks are NaN."""
+
+    name: str
+    values: Any
+    unit: str | None = None
+    is_numeric: bool = True
+
+
+@dataclass(frozen=True)
+class TableFile:
+    fields: list[Field]
+    keys: Mapping[str, Any] = field(default_factory=dict)  # what the header says of frames and conventions
+    others: Mapping[str, Callable[[], list[Field]]] = field(default_factory=dict)  # a FITS file's tables, by name
+
+
+def read_table_file(path: Path, hdu: str | None, signal: list[str], pointing: list[str], notices: Notices) -> TableFile:
+    """``signal`` and ``pointing`` are lower-case names by which to find the right tables in a FITS file."""
+    with reading(path, _WHAT), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
         if is_fits(path):
-            return _read_fits(path, hdu, signal)
+            return _read_fits(path, hdu, signal, pointing, notices)
         if zipfile.is_zipfile(path) or path.suffix == ".npz":
-            try:
-                with np.load(path) as arrays:
-                    return {name: (arrays[name], None) for name in arrays.files}
-            except zipfile.BadZipFile as error:
-                raise OSError(str(error)) from error
-        if h5py.is_hdf5(path) or path.suffix.lower() in (".xml", ".vot", ".parquet", ".tbl", ".gz", ".html"):
-            table = Table.read(path)
-        elif (text := read_text(path, _WHAT)).startswith("# %ECSV"):
-            table = Table.read(text, format="ascii.ecsv")
-        else:
-            return {name: (values, None) for name, values in read_text_table(path, _WHAT)[0].items()}
-        return {name: _plain(table[name]) for name in table.colnames}
+            return TableFile(list(_read_npz(path)))
+        if h5py.is_hdf5(path):
+            return _read_hdf5(path, hdu, notices)
+        if set(map(str.lower, path.suffixes[-2:])) & set(_ASTROPY_SUFFIXES):
+            return _from_astropy(Table.read(path))
+        text = text_of(path, _WHAT)
+        if text.startswith("# %ECSV"):
+            return _from_astropy(read_ecsv(path, text))
+        columns = read_text_table(path, _WHAT, text)[0]
+        return TableFile([Field(name, values, None, values.dtype.kind == "f") for name, values in columns.items()])
 
 
-def _plain(column: Any) -> tuple[Any, str | None]:
-    if hasattr(column, "mjd"):
-        return column.mjd, "day"
-    values = np.ma.filled(column.astype(float), np.nan) if column.dtype.kind in "fiub" else column
-    return np.asarray(values), column.unit and str(column.unit)
+def _read_npz(path: Path) -> Iterator[Field]:
+    with zipfile.ZipFile(path) as archive:
+        if not any(name.endswith(".npy") for name in archive.namelist()):
+            raise Refusal(f"{path}: is an archive or a spreadsheet, not NumPy's .npz; unpack it, or save it as CSV")
+    with np.load(path) as arrays:
+        for name in arrays.files:
+            if np.ndim(values := arrays[name]):
+                for column in values.dtype.names or [None]:
+                    yield from _fields(column or name, values[column] if column else values)
 
 
-def _read_fits(path: Path, hdu: str | None, signal: str) -> Columns:
-    with open_fits(path, _WHAT) as hdus:
-        tables = {i: h for i, h in enumerate(hdus) if isinstance(h, fits.BinTableHDU | fits.TableHDU)}
-        if hdu is not None:
-            chosen = [i for i, h in tables.items() if hdu.upper() in (str(i), h.name)]
-        else:
-            chosen = [i for i, h in tables.items() if signal.lower() in map(str.lower, h.columns.names)]
-            chosen = chosen or sorted(tables, key=lambda i: -tables[i].header["NAXIS2"])
+def _read_hdf5(path: Path, place: str | None, notices: Notices) -> TableFile:
+    """A table as astropy writes it, or a group of plain datasets. ``place`` is its path in the file."""
+    with h5py.File(path, "r", locking=False) as file:
+        if place and place not in file:
+            raise Refusal(f"{path}: 'hdu' {place!r} is not in the file; {nearest(place, file)}")
+        node, tables = file[place or "/"], []
+        if isinstance(node, h5py.Group):
+            node.visititems(
+                lambda _, item: tables.append(item) if getattr(item, "dtype", np.dtype(int)).names else None
+            )
+        if tables or isinstance(node, h5py.Dataset):
+            table, *others = tables or [node]
+            if others:
+                notices.give(
+                    path, f"read the table {table.name}, and ignored {listed(t.name for t in others)}; --hdu chooses"
+                )
+            return _from_astropy(Table.read(table, format="hdf5"))
+        fields = []
+        for name, item in members(path, node):
+            if isinstance(item, h5py.Dataset) and item.shape and item.dtype.kind in "fiub":
+                unit = item.attrs.get("unit", item.attrs.get("units"))
+                unit = unit.decode() if isinstance(unit, bytes) else unit
+                fields.append(Field(name, StoredColumn(path, item), None if unit is None else str(unit)))
+        if not fields:
+            raise Refusal(
+                f"{path}: is HDF5 of no known format, with no columns in {node.name}; name their group with --hdu"
+            )
+        return TableFile(fields)
+
+
+def _from_astropy(table: Table) -> TableFile:
+    keys = {str(key).upper(): value for key, value in table.meta.items() if str(key).upper() in _KEYS}
+    # Columns of their own come first, so that a SkyCoord beside them does not replace them.
+    names = sorted(table.colnames, key=lambda name: hasattr(table[name], "frame"))
+    fields: dict[str, Field] = {}
+    for name in names:
+        for found in _fields(name, table[name]):
+            fields.setdefault(found.name, found)
+    return TableFile(list(fields.values()), keys)
+
+
+def _fields(name: str, column: Any) -> Iterator[Field]:
+    if hasattr(column, "frame"):  # a SkyCoord
+        frame = "galactic" if column.frame.name == "galactic" else "icrs"
+        sphere = column.transform_to(frame).spherical
+        for label, angle in zip(_SKY_NAMES[frame], (sphere.lon, sphere.lat), strict=True):
+            yield Field(label, unmasked(angle.to("rad"))[0], "rad")
+    elif hasattr(column, "jd1"):  # a Time or a TimeDelta
+        yield Field(name, unmasked(column.mjd if hasattr(column, "mjd") else column.jd)[0], "day")
+    elif (kind := getattr(column, "dtype", np.dtype(object)).kind) in "fiub":
+        yield Field(name, *unmasked(column))
+    elif kind == "m":
+        yield Field(name, np.asarray(column) / np.timedelta64(1, "s"), "s")
+    else:
+        yield Field(name, np.asarray(column), None, False)
+
+
+def _read_fits(path: Path, hdu: str | None, signal: list[str], pointing: list[str], notices: Notices) -> TableFile:
+    tables = fits_tables(path, _WHAT)
+    if not tables:
+        raise Refusal(f"{path}: is a FITS file with no table; give {_WHAT}")
+
+    def having(names: list[str]) -> list[FitsTable]:
+        return [t for t in tables if any({n.lower(), name_and_unit(n)[0].lower()} & set(names) for n in t.names)]
+
+    def fields(table: FitsTable) -> list[Field]:
+        return [Field(c.name, c, c.unit, c.is_numeric) for c in table.columns.values() if c.is_numeric or c.is_text]
+
+    if hdu is not None:
+        chosen = [table for table in tables if hdu.strip().upper() in (str(table.index), table.name.upper())]
         if not chosen:
-            raise Refusal(f"{path}: 'hdu' {hdu!r} is not a table; {nearest(hdu, [h.name for h in tables.values()])}")
-        table = tables[chosen[0]]
-        return {
-            column.name: (FitsColumn(path, chosen[0], column.name, len(table.data)), column.unit)
-            for column in table.columns
-            if table.data[:1][column.name].size == 1 and table.data[:1][column.name].dtype.kind in "fiub"
-        }
+            raise Refusal(f"{path}: 'hdu' {hdu!r} is not a table; {nearest(hdu, [table.name for table in tables])}")
+    else:
+        chosen = having(signal) or [max(having(pointing) or tables, key=lambda table: table.rows)]
+    main, *rivals = chosen
+    if rivals:
+        notices.give(
+            path,
+            f"the signal is read from HDU {main.name}, and not from {listed(t.name for t in rivals)}; --hdu chooses",
+        )
+    found, header = fields(main), main
+    beside = [table for table in having(pointing) if table.rows == main.rows]
+    if len(beside) == 1 and beside[0] is not main:
+        header, own = beside[0], {name.lower() for name in main.names}
+        found += [column for column in fields(header) if column.name.lower() not in own]
+    others = {
+        key: lambda t=table: fields(t) for table in tables[::-1] for key in (str(table.index), table.name.upper())
+    }
+    return TableFile(found, {key: header.key(key) for key in _KEYS}, others)

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -53,7 +54,7 @@ def read(paths: Sequence[Path], settings: Input) -> list[Stream]:
                     raise Refusal(f"{path}: dataset {names[role]!r} is missing; name yours with --column {role}=NAME")
             frame = settings.frame or ("equatorial" if names["boresight"].endswith("radec") else None)
             unit = required(settings.unit or attribute(file[names["signal"]], "units", ""), path, "unit", "K, mK or uK")
-            chunks = _chunks(path, file, names, unit)
+            chunks = [replace(c, flags=None) if settings.ignore_flags else c for c in _chunks(path, file, names, unit)]
         streams.append(
             Stream(
                 chunks=chunks,
