@@ -1,6 +1,7 @@
 """Scans, noise and dense solutions that share no code with the product, and ways to run it."""
 
 import json
+import shlex
 import subprocess
 from pathlib import Path
 
@@ -9,6 +10,9 @@ import healpy as hp
 import numpy as np
 import scipy.linalg
 import skyloom as sl
+from skyloom.commands.app import COMMANDS
+from typer import Typer
+from typer.testing import CliRunner
 
 ROOT = Path(__file__).resolve().parents[1]
 WMAP = "sky/wmap_band_iqumap_r9_7yr_{}_v4_udgraded32.fits"
@@ -109,6 +113,15 @@ def run(*words, ranks=1, check=True, **options):
 
 def command(line, *words, **options):
     return run("skyloom", *line.split(), *words, **options)
+
+
+def call(line):
+    """A command in this process, which saves its start-up."""
+    name, *words = shlex.split(line)
+    app = Typer()
+    app.command(name)(COMMANDS[name])
+    result = CliRunner().invoke(app, words, catch_exceptions=False)
+    assert result.exit_code == 0, result.output
 
 
 def record(output):

@@ -1,5 +1,9 @@
+import random
 from pathlib import Path
 
+import h5py
+import healpy as hp
+import numpy as np
 import pytest
 import yaml
 from hypothesis import given
@@ -9,7 +13,8 @@ from skyloom.config.jobs import Jobs
 from skyloom.config.loading import load_config, presets, validated
 from skyloom.config.plan import Plan
 from skyloom.config.template import commented_yaml
-from support import assert_refused, command
+from skyloom.config.yaml_text import MOST_BYTES
+from support import assert_refused, command, write_by_hand
 
 
 @pytest.mark.parametrize("preset", presets())
@@ -53,6 +58,23 @@ def test_values_that_snakemake_hands_over_as_text():
             "polarised",
         ),
         ("version: 2", "version"),
+        ("output_dir: {{ dir }}", "line 1.*placeholder"),
+        ("output_dir: ''", "output_dir.*not a path"),
+        ("output_dir: out<b>", "output_dir.*'<b>'"),
+        ("log_dir: config.yaml/logs", "log_dir.*folder"),
+        ("spectrum: {mask: .}", "spectrum.mask: no file"),
+        ("simulation: {periods: yes}", "'periods' is True; give a number"),
+        ("splits: {detectors: [D1, D1]}", "twice"),
+        ("{simulation: {content: signal}, ensemble: {realisations: 3}}", "set ensemble.content to signal"),
+        ("{simulation: {content: noise}, ensemble: {realisations: 3, content: signal}}", "ensemble.content to noise"),
+        ("{simulation: {realisation: 2}, ensemble: {realisations: 3}}", "corrected by themselves"),
+        ("{simulation: {sky: {frame: galactic}}, map: {frame: ecliptic}}", "two pixel windows"),
+        ("ensemble: {realisations: 1000000000}", "ensemble.realisations"),
+        ("ensemble: {realisations: 1000000, batch_size: 1}", "raise ensemble.batch_size"),
+        ("simulation: {periods: 1000000, period_s: 1e9}", "8e\\+15 samples"),
+        ("simulation: {periods: 2000000, chunk_periods: 1}", "raise 'chunk_periods'"),
+        ("simulation: {circles: true, spinner: {spin_rpm: 1e-8}}", "a circle has"),
+        ("simulation: {sky: {clusters: 100000000}}", "simulation.sky.clusters"),
     ],
 )
 def test_bad_configs_name_the_file_and_the_key(text, message):
@@ -75,3 +97,113 @@ def test_a_preset_replaces_the_local_experiment_but_not_the_site():
     Path("config.yaml").write_text(yaml.safe_dump({"map": {"nside": 8}, "compute": {"account": "cmb"}}))
     config = Plan({"preset": "lfi30"}, is_module=False).config
     assert (config.map.nside, config.compute.account) == (128, "cmb")
+
+
+def plan_of(text):
+    Path("config.yaml").write_text(text)
+    return Plan({}, is_module=False)
+
+
+def doubling(entry):
+    return "a0: &a0 {x: 1}\n" + "".join(f"a{n}: &a{n} {entry.format(f'*a{n - 1}')}\n" for n in range(1, 60))
+
+
+HUGE = {
+    "aliases": doubling("[{0}, {0}]"),
+    "merges": doubling("{{<<: [{0}, {0}]}}"),
+    "loop": "map: &a {nside: *a}",
+    "deep": "map: " + "[" * 10**6,
+    "large": "#" * (MOST_BYTES + 1),
+    "value": "map: {nside: " + "x" * 10**6 + "}",
+    "digits": "map: {max_iterations: " + "9" * 4000 + "}",
+    "key": "? " + "x" * 10**6 + "\n: 1",
+    "preset": "preset: " + "x" * 10**6,
+    "path": "input: {files: [" + "x" * 10**6 + "]}",
+    "name": "simulation: {detectors: [{alpha: 1, name: " + "x" * 10**6 + "}]}",
+    "list": "map: [" + "xxxxxxxx, " * 10**4 + "]",
+}
+
+
+@pytest.mark.parametrize("kind", HUGE)
+def test_a_huge_config_gets_a_short_refusal(kind):
+    with pytest.raises(Refusal, match=r"\Aconfig\.yaml: .{10,500}\Z"):
+        plan_of(HUGE[kind])
+
+
+def test_any_damaged_config_gives_a_plan_or_one_line():
+    whole = commented_yaml(load_config(None, "lfi30", []))
+    lines = [line.split("  #")[0] for line in whole.splitlines()]
+    words = r"""[] {} [[1]] {a:1} ~ yes -1 0 1e999 .nan 1e-320 99999999999999999999 '' "\0" "a\nb" *a &a ? ! | > % ,
+        !!bool~x !!set~[1] !!binary~/w== !!int~[1] !!map~x !!omap~[1] !!python/name:os.system {<<:~1}
+        = ~x/y é 2024-13-45"""
+    choices = [word[:1] + word[1:].replace("~", " ") for word in words.split()]
+    outcomes, rng = set(), random.Random(1)
+    for _ in range(600):
+        changed = list(lines)
+        for number in rng.sample(range(len(lines)), rng.choice([1, 1, 2])):
+            key, word, cut = changed[number].partition(":")[0], rng.choice(choices), rng.randrange(20)
+            spliced = changed[number][:cut] + word + changed[number][cut:]
+            changed[number] = rng.choice([f"{key}: {word}"] * 5 + [f"{key}: [{word}]", spliced, ""])
+        try:
+            plan = plan_of("\n".join(changed))
+            assert plan.map_options("map") and plan.ensemble_settings(simulation=True)
+            outcomes.add("plan")
+        except Refusal as refusal:
+            assert str(refusal).startswith("config.yaml: ") and str(refusal).isprintable()
+            outcomes.add("refusal")
+    assert outcomes == {"plan", "refusal"}
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["map: {frame: galactic}", "simulation: {sky: {frame: galactic}}", "simulation: {sky: {maps: [path: m.fits]}}"],
+)
+def test_sky_and_map_get_their_pixels_in_one_frame(text):
+    hp.write_map("m.fits", np.ones(12), coord="G", dtype=float)
+    plan = plan_of(text)
+    assert "--frame=galactic" in plan.map_options("map")
+    assert plan.config.simulation.sky.frame == (None if "maps" in text else "galactic")
+
+
+@pytest.mark.parametrize(
+    ("text", "notice"),
+    [("map: {nside: 128}", "sky.nside is below"), ("input: {unit: K}", "input.files is empty"), ("", None)],
+)
+def test_settings_that_may_mislead_get_a_notice(text, notice):
+    assert [notice in given for given in plan_of(text).notices] == [True] * bool(notice)
+
+
+def test_the_limit_on_iterations_counts_only_if_a_solve_may_stop_there():
+    for allowed in (False, True):
+        low, high = (plan_of(f"map: {{max_iterations: {n}, allow_unconverged: {allowed}}}") for n in (2, 900))
+        for options in (
+            Plan.noise_options,
+            lambda p: p.map_options("map"),
+            lambda p: p.ensemble_settings(simulation=True),
+        ):
+            assert (options(low) != options(high)) == allowed
+        assert "--max-iterations=2" in low.noise_options() + low.limits()(None, None)
+
+
+@pytest.mark.parametrize(
+    ("name", "config", "message"),
+    [
+        ("tod.h5", "input: {files: [results/../results/tod.h5], unit: K}", "both an input and a result"),
+        ("tod.h5", "input: {files: [link.h5]}", "both an input and a result"),
+        ("tod.h5", "", "no record shows"),
+        ("tod.json", "", "no record shows"),
+    ],
+)
+def test_a_users_file_is_no_result(name, config, message):
+    Path("results").mkdir()
+    write_by_hand(f"results/{name}", {})
+    with h5py.File("link.h5", "w") as file:
+        file["a"] = h5py.ExternalLink("results/tod.h5", "/")
+    with pytest.raises(Refusal, match=f"results/{name}: .*{message}"):
+        plan_of(config).users_files.check_outputs(["results/tod.h5", "results/tod.json"])
+
+
+def test_a_path_may_start_at_home(monkeypatch):
+    monkeypatch.setenv("HOME", str(Path.cwd()))
+    Path("mask.fits").touch()
+    assert f"--mask={Path.cwd()}/mask.fits" in plan_of("spectrum: {mask: ~/mask.fits}").spectrum_options()

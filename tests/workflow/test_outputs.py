@@ -2,32 +2,19 @@
 
 import json
 import os
-import shlex
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 from skyloom import Refusal
-from skyloom.commands.app import COMMANDS
 from skyloom.core import fingerprints
 from skyloom.core.files import hdf5_format, read_hdf5
 from skyloom.core.fingerprints import fingerprint
-from support import assert_refused, command, noisy_chunk, record, write_by_hand
-from typer import Typer
-from typer.testing import CliRunner
+from support import assert_refused, call, command, noisy_chunk, record, write_by_hand
 
 TABLE = "# D_l in uK^2\nL TT EE BB TE\n" + "".join(f"{ell} 1000 1 0 1\n" for ell in range(2, 9))
 NO_CMB = "--set simulation.sky.nside=2 --set simulation.sky.cmb=none"
-
-
-def call(line):
-    """A command in this process, which saves its start-up."""
-    name, *words = shlex.split(line)
-    app = Typer()
-    app.command(name)(COMMANDS[name])
-    result = CliRunner().invoke(app, words, catch_exceptions=False)
-    assert result.exit_code == 0, result.output
 
 
 def contents():

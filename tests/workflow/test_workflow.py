@@ -9,11 +9,12 @@ import time
 from pathlib import Path
 
 import h5py
+import healpy as hp
 import numpy as np
 import pytest
 import yaml
 from astropy.table import Table
-from support import ROOT, command, fits_values, record, run
+from support import ROOT, command, fits_values, noisy_chunk, record, run, write_by_hand
 
 TINY = yaml.safe_load((ROOT / "tests/workflow/tiny.yaml").read_text())
 
@@ -64,7 +65,7 @@ MAPS = {"map", "split", "difference", "spectrum", *ENSEMBLE}
     ("change", "rules"),
     [
         ("compute={ranks: 1, threads: 2, account: x}", set()),
-        ("map={memory_gb: 4}", set()),
+        ("map={memory_gb: 4, max_iterations: 5000}", set()),
         ("spectrum={apodise_deg: 2}", {"spectrum", *ENSEMBLE}),
         ("map={tolerance: 1e-7}", MAPS),
         ("noise={iterations: 2}", {"noise", "binned", *MAPS}),
@@ -73,6 +74,11 @@ MAPS = {"map", "split", "difference", "spectrum", *ENSEMBLE}
 )
 def test_a_change_reruns_only_what_depends_on_it(finished, change, rules):
     assert planned(finished, "--config", change) == rules
+
+
+def test_results_are_not_trusted_without_the_notes_of_how_they_were_made(finished):
+    shutil.copytree(finished, ".", ignore=shutil.ignore_patterns(".snakemake"), dirs_exist_ok=True)
+    assert planned(".", "--config", "spectrum={apodise_deg: 2}") >= {"spectrum", *ENSEMBLE}
 
 
 def test_more_realisations_are_only_new_batches(finished):
@@ -132,3 +138,31 @@ def test_as_a_module_it_leaves_the_default_target_alone():
     run("snakemake", "--cores", 1)
     assert Path("mine").exists()
     assert not Path("results").exists()
+
+
+def test_a_changed_file_reruns_what_depends_on_it_whatever_its_date():
+    chunk = noisy_chunk(3000, nside=2)
+    write_by_hand("doubled.h5", {"a/0": chunk | {"signal": 2 * chunk["signal"]}})
+    write_by_hand("day.h5", {"a/0": chunk})
+    with h5py.File(write_by_hand("tod.h5", {}), "r+") as file:
+        file["a/0"] = h5py.ExternalLink("day.h5", "/a/0")
+    for name, cut in (("older.fits", 9), ("mask.fits", 3)):
+        hp.write_map(name, np.arange(48) >= cut, coord="E", dtype=float)
+    config = {"input": {"files": ["tod.h5"]}, "noise": {"model": "true"}, "map": {"nside": 2}, "log_dir": "-logs"}
+    Path("config.yaml").write_text(yaml.safe_dump(config | {"spectrum": {"mask": "mask.fits"}}))
+    command("run results/cl.ecsv --cores 1")
+    before = fits_values("results/map.fits")
+    Path("older.fits").replace("mask.fits")
+    assert planned(".", "results/cl.ecsv") == {"spectrum"}
+    Path("doubled.h5").replace("day.h5")
+    command("run results/map.fits --cores 1")
+    assert fits_values("results/map.fits") == pytest.approx(2 * before)
+
+
+def test_a_users_file_where_a_result_goes_is_kept():
+    Path("results").mkdir()
+    Path("results/map.json").write_text('{"gain": 1.02}')
+    done = command("run results/map.fits --quiet all", check=False)
+    assert done.returncode == 1
+    assert done.stderr.splitlines()[-1].startswith("skyloom: results/map.json: no record shows")
+    assert [path.read_text() for path in Path("results").iterdir()] == ['{"gain": 1.02}']

@@ -1,21 +1,23 @@
-rule average:
-    """Average each pointing period into one circle."""
-    input:
-        plan.raw,
-    output:
-        circles=f"{RESULTS}/circles.h5",
-        record=f"{RESULTS}/circles.json",
-    log:
-        f"{LOGS}/average.log",
-    benchmark:
-        f"{LOGS}/average.benchmark.tsv"
-    conda:
-        ENVIRONMENT
-    threads: jobs.threads
-    resources:
-        **jobs.resources(parallel=True),
-    params:
-        skyloom=jobs.command,
-        options=verbatim(plan.average_options()),
-    shell:
-        "{params.skyloom} average {params.options:q} --threads {threads} --output {output.circles:q} -- {input:q} 2>&1 | tee {log:q}"
+if not plan.users_files.include(f"{RESULTS}/circles.h5") or settings.averaged:
+
+    rule average:
+        """Average each pointing period into one circle."""
+        input:
+            plan.raw,
+        output:
+            circles=f"{RESULTS}/circles.h5",
+            record=f"{RESULTS}/circles.json",
+        log:
+            f"{LOGS}/average.log",
+        benchmark:
+            f"{LOGS}/average.benchmark.tsv"
+        conda:
+            ENVIRONMENT
+        threads: jobs.threads
+        resources:
+            **jobs.resources(parallel=True),
+        params:
+            skyloom=jobs.command,
+            options=verbatim(plan.average_options()),
+        shell:
+            "{params.skyloom} average {params.options:q} --threads {threads} --output {output.circles:q} -- {input:q} 2>&1 | tee -- {log:q}"

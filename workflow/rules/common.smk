@@ -1,17 +1,31 @@
+import os
 import sys
+from contextlib import contextmanager
 
+import skyloom
 from skyloom.config.jobs import Jobs
 from skyloom.config.plan import Plan, options
 from skyloom.config.schema import PAIRS
 from skyloom.core.errors import Refusal
 from skyloom.paper import EXPERIMENTS
 
-try:
-    plan = Plan(config, is_module=workflow.modifier.parent_modifier is not None)
-except Refusal as refusal:
-    print(f"skyloom: {refusal}", file=sys.stderr)
-    sys.exit(1)
 
+@contextmanager
+def refusing():
+    """End with the refusal's one line, where Snakemake would print a traceback."""
+    try:
+        yield
+    except (Refusal, OSError) as refusal:
+        print(f"skyloom: {refusal}", file=sys.stderr)
+        sys.exit(1)
+
+
+with refusing():
+    plan = Plan(config, is_module=workflow.modifier.parent_modifier is not None)
+for notice in plan.notices if workflow.is_main_process else ():
+    logger.warning(f"skyloom: {notice}")
+
+OTHERS_RULES = {other.name for other in workflow.rules}  # of a workflow that has this one as a module
 settings = plan.config
 jobs = Jobs(settings, plan.files)
 RESULTS, LOGS = plan.results, plan.logs
@@ -31,6 +45,10 @@ ENSEMBLE_FILES = {
 }
 RECORDED = ["tod"] * (plan.raw != plan.files) + ["circles"] * settings.averaged + ["noise"] * len(plan.noise)
 RECORDS = [f"{RESULTS}/{name}.json" for name in [*RECORDED, "binned", "map", "cl"]]
+FURTHER_RECORDS = [
+    path.rpartition(".")[0] + ".json"
+    for path in THEORY * bool(SKY or ENSEMBLE and "signal" in KINDS) + SKY + SPLIT_MAPS + ENSEMBLE + plan.batches()
+]
 
 # Each figure's kind, title and files.
 FIGURES = {
@@ -90,3 +108,26 @@ def figure_category(wildcards):
 
 def split_pair(wildcards):
     return [f"{RESULTS}/splits/{name}.fits" for name in (PAIRS | settings.differences)[wildcards.name]]
+
+
+def guard_users_files(defined):
+    """Snakemake knows an input only by its date, and wipes whatever lies where an output goes."""
+    inputs, outputs = list(defined.input), list(defined.output)
+
+    def fingerprint(wildcards):
+        with refusing():
+            return plan.users_files.fingerprint(inputs)
+
+    def check_outputs(wildcards):
+        paths = [path.apply_wildcards(wildcards) for path in outputs]
+        with refusing():
+            plan.users_files.check_outputs([str(path) for path in paths])
+        # Without its notes in .snakemake, Snakemake would keep a result whatever it was made from.
+        workflow.dag.forcefiles.update(
+            path for path in paths if os.path.exists(path) and workflow.persistence.metadata(path) is None
+        )
+        return []
+
+    if outputs:
+        defined.set_params(fingerprint=fingerprint)
+        defined.set_input(check_outputs)  # as an input, it is called for just the jobs needed, before any starts

@@ -4,7 +4,7 @@ rule batch:
         streams=ENSEMBLE_FILES["like"],
         noise=plan.noise,
         theory=ENSEMBLE_FILES["theory"],
-        named=settings.files_read,
+        named=settings.files_read("simulation.", "map.", "spectrum."),
     output:
         batch=f"{RESULTS}/ensemble/batches/{{first}}-{{last}}.h5",
         record=f"{RESULTS}/ensemble/batches/{{first}}-{{last}}.json",
@@ -23,8 +23,10 @@ rule batch:
     params:
         skyloom=jobs.command,
         settings=verbatim(plan.ensemble_settings(simulation=True) + options(**ENSEMBLE_FILES)),
+        limits=plan.limits_as_settings(),
+        release=skyloom.__version__,  # batches of two releases are not joined
     shell:
-        "{params.skyloom} ensemble {params.settings:q} --first {wildcards.first} --last {wildcards.last} --threads {threads} --output {output.batch:q} 2>&1 | tee {log:q}"
+        "{params.skyloom} ensemble {params.settings:q} {params.limits:q} --first {wildcards.first} --last {wildcards.last} --threads {threads} --output {output.batch:q} 2>&1 | tee -- {log:q}"
 
 
 rule debias:
@@ -33,6 +35,7 @@ rule debias:
         batches=plan.batches(),
         map=f"{RESULTS}/map.fits",
         differences=DIFFERENCES,
+        named=settings.files_read("spectrum."),
     output:
         table=report(f"{RESULTS}/ensemble/bandpowers.ecsv", caption="../report/bandpowers.rst", category="Tables"),
         nulls=report(f"{RESULTS}/ensemble/null_tests.ecsv", caption="../report/null_tests.rst", category="Tables"),
@@ -53,7 +56,7 @@ rule debias:
         skyloom=jobs.command,
         settings=verbatim(plan.ensemble_settings(simulation=False) + options(difference=DIFFERENCES)),
     shell:
-        "{params.skyloom} debias {params.settings:q} --map {input.map:q} --threads {threads} --output {output.table:q} -- {input.batches:q} 2>&1 | tee {log:q}"
+        "{params.skyloom} debias {params.settings:q} --map {input.map:q} --threads {threads} --output {output.table:q} -- {input.batches:q} 2>&1 | tee -- {log:q}"
 
 
 rule ensemble:

@@ -20,4 +20,4 @@ if not plan.simulated and plan.raw != plan.files:
             skyloom=jobs.command,
             settings=verbatim(plan.settings({"input"}, {"input": {"files"}})),
         shell:
-            "{params.skyloom} import {params.settings:q} --threads {threads} --output {output.stream:q} -- {input:q} 2>&1 | tee {log:q}"
+            "{params.skyloom} import {params.settings:q} --threads {threads} --output {output.stream:q} -- {input:q} 2>&1 | tee -- {log:q}"

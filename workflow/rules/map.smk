@@ -18,9 +18,9 @@ rule map:
     params:
         skyloom=jobs.command,
         options=verbatim(plan.map_options("map")),
-        limits=plan.limits("memory_gb", "checkpoint_seconds"),
+        limits=plan.limits("checkpoint_seconds"),
     shell:
-        "{params.skyloom} map {params.options:q} {params.limits:q} --threads {threads} --checkpoint {output.map:q}.checkpoint --output {output.map:q} -- {input.streams:q} 2>&1 | tee {log:q}"
+        "{params.skyloom} map {params.options:q} {params.limits:q} --threads {threads} --checkpoint {output.map:q}.checkpoint --output {output.map:q} -- {input.streams:q} 2>&1 | tee -- {log:q}"
 
 
 use rule map as binned with:
@@ -34,7 +34,7 @@ use rule map as binned with:
     params:
         skyloom=jobs.command,
         options=verbatim(plan.map_options("binned")),
-        limits=plan.limits("memory_gb", "checkpoint_seconds"),
+        limits=plan.limits("checkpoint_seconds"),
 
 
 use rule map as split with:
@@ -50,7 +50,7 @@ use rule map as split with:
     params:
         skyloom=jobs.command,
         options=lambda wildcards: plan.map_options(wildcards.name),
-        limits=plan.limits("memory_gb", "checkpoint_seconds"),
+        limits=plan.limits("checkpoint_seconds"),
 
 
 rule difference:
@@ -72,7 +72,7 @@ rule difference:
     params:
         skyloom=jobs.command,
     shell:
-        "{params.skyloom} difference --output {output.map:q} -- {input:q} 2>&1 | tee {log:q}"
+        "{params.skyloom} difference --output {output.map:q} -- {input:q} 2>&1 | tee -- {log:q}"
 
 
 rule splits:

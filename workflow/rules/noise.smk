@@ -2,7 +2,7 @@ rule noise:
     """Estimate the noise spectrum and fit it."""
     input:
         streams=plan.streams,
-        mask=settings.noise.mask or [],
+        named=settings.files_read("noise.", "map."),
     output:
         noise=f"{RESULTS}/noise.h5",
         record=f"{RESULTS}/noise.json",
@@ -18,6 +18,6 @@ rule noise:
     params:
         skyloom=jobs.command,
         options=verbatim(plan.noise_options()),
-        limits=plan.limits("memory_gb", "max_iterations", "allow_unconverged"),
+        limits=plan.limits(),
     shell:
-        "{params.skyloom} noise {params.options:q} {params.limits:q} --threads {threads} --output {output.noise:q} -- {input.streams:q} 2>&1 | tee {log:q}"
+        "{params.skyloom} noise {params.options:q} {params.limits:q} --threads {threads} --output {output.noise:q} -- {input.streams:q} 2>&1 | tee -- {log:q}"

@@ -18,7 +18,7 @@ rule experiment:
         skyloom=jobs.command,
         scale=settings.paper or "small",
     shell:
-        "{params.skyloom} paper {wildcards.name} --scale {params.scale} --threads {threads} --output {output.claims:q} 2>&1 | tee {log:q}"
+        "{params.skyloom} paper {wildcards.name} --scale {params.scale} --threads {threads} --output {output.claims:q} 2>&1 | tee -- {log:q}"
 
 
 rule claims:
@@ -39,4 +39,4 @@ rule claims:
     params:
         skyloom=jobs.command,
     shell:
-        "{params.skyloom} paper claims --output {output.claims:q} -- {input:q} 2>&1 | tee {log:q}"
+        "{params.skyloom} paper claims --output {output.claims:q} -- {input:q} 2>&1 | tee -- {log:q}"

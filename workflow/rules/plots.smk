@@ -25,13 +25,13 @@ rule plot:
         kind=lambda wildcards: FIGURES[wildcards.name][0],
         title=lambda wildcards: FIGURES[wildcards.name][1],
     shell:
-        "{params.skyloom} plot {params.kind} --title {params.title:q} --output {output.figure:q} -- {input:q} 2>&1 | tee {log:q}"
+        "{params.skyloom} plot {params.kind} --title {params.title:q} --output {output.figure:q} -- {input:q} 2>&1 | tee -- {log:q}"
 
 
 rule provenance:
     """Join the records of the stages."""
     input:
-        RECORDS,
+        RECORDS + FURTHER_RECORDS,
     output:
         table=report(
             f"{RESULTS}/provenance.html",
@@ -51,4 +51,4 @@ rule provenance:
     params:
         skyloom=jobs.command,
     shell:
-        "{params.skyloom} provenance --output {output.table:q} -- {input:q} 2>&1 | tee {log:q}"
+        "{params.skyloom} provenance --output {output.table:q} -- {input:q} 2>&1 | tee -- {log:q}"

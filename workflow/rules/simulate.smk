@@ -1,7 +1,7 @@
 rule theory:
     """Run CAMB, or read the user's table."""
     input:
-        settings.sky_files[len(settings.simulation.sky.maps) :],
+        settings.files_read("simulation.sky.cmb"),
     output:
         table=f"{RESULTS}/theory.ecsv",
         record=f"{RESULTS}/theory.json",
@@ -18,14 +18,14 @@ rule theory:
         skyloom=jobs.command,
         settings=verbatim(plan.settings({"simulation": {"sky": {"nside", "cmb", "table_kind", "table_unit"}}})),
     shell:
-        "{params.skyloom} theory {params.settings:q} --output {output.table:q} 2>&1 | tee {log:q}"
+        "{params.skyloom} theory {params.settings:q} --output {output.table:q} 2>&1 | tee -- {log:q}"
 
 
 rule sky:
     """Draw the sky."""
     input:
         theory=THEORY,
-        maps=[entry.path for entry in settings.simulation.sky.maps],
+        maps=settings.files_read("simulation.sky.maps"),
     output:
         sky=f"{RESULTS}/sky.fits",
         record=f"{RESULTS}/sky.json",
@@ -42,7 +42,7 @@ rule sky:
         skyloom=jobs.command,
         settings=verbatim(plan.settings({"simulation": {"sky", "seed", "realisation", "scan"}})),
     shell:
-        "{params.skyloom} sky {params.settings:q} --theory {input.theory:q} --threads {threads} --output {output.sky:q} 2>&1 | tee {log:q}"
+        "{params.skyloom} sky {params.settings:q} --theory {input.theory:q} --threads {threads} --output {output.sky:q} 2>&1 | tee -- {log:q}"
 
 
 if plan.simulated:
@@ -67,4 +67,4 @@ if plan.simulated:
             skyloom=jobs.command,
             settings=verbatim(plan.settings({"simulation"}, {"simulation": {"sky"}}) + options(sky=SKY)),
         shell:
-            "{params.skyloom} simulate {params.settings:q} --threads {threads} --output {output.stream:q} 2>&1 | tee {log:q}"
+            "{params.skyloom} simulate {params.settings:q} --threads {threads} --output {output.stream:q} 2>&1 | tee -- {log:q}"

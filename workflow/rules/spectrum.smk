@@ -2,7 +2,7 @@ rule spectrum:
     """Band powers of the map."""
     input:
         map=f"{RESULTS}/map.fits",
-        mask=settings.spectrum.mask or [],
+        named=settings.files_read("spectrum."),
     output:
         table=f"{RESULTS}/cl.ecsv",
         record=f"{RESULTS}/cl.json",
@@ -20,7 +20,7 @@ rule spectrum:
         skyloom=jobs.command,
         options=verbatim(plan.spectrum_options()),
     shell:
-        "{params.skyloom} spectrum {params.options:q} --threads {threads} --output {output.table:q} -- {input.map:q} 2>&1 | tee {log:q}"
+        "{params.skyloom} spectrum {params.options:q} --threads {threads} --output {output.table:q} -- {input.map:q} 2>&1 | tee -- {log:q}"
 
 
 use rule spectrum as input_spectrum with:

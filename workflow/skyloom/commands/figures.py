@@ -7,6 +7,7 @@ import typer
 from typer import Argument, Option
 
 from skyloom.commands.stage import Output, Threads, stage
+from skyloom.core.custody import announce
 
 Kind = Literal["map", "residual", "hits", "noise", "convergence", "spectrum", "timings"]
 
@@ -52,4 +53,5 @@ def paper(
         if experiment == "claims":
             join_claims(files or [], output)
         else:
+            announce(output.with_suffix(".png"))
             run_experiment(experiment, scale, output, run.team.threads)

@@ -1,20 +1,26 @@
 """What the rules need to know: paths and command-line options, derived from the config."""
 
-import glob
 import json
+import os
 import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from skyloom.config.loading import merged, read_yaml, validated
+from skyloom.config.conflicts import reconciled
+from skyloom.config.job_files import UsersFiles
+from skyloom.config.loading import matching, merged, validated
+from skyloom.config.yaml_text import read_yaml
 from skyloom.core.arrays import slabs
 from skyloom.core.errors import Refusal
 from skyloom.core.files import hdf5_format
-from skyloom.mapmaking.settings import MODEL_KEYS
+from skyloom.core.sections import one_line
+from skyloom.mapmaking.settings import LIMIT_KEYS, MODEL_KEYS
 from skyloom.streams.reader import natural_key
 
-_FREE_MAP_KEYS = {"memory_gb", "checkpoint_seconds"}
+# Snakemake takes braces for wildcards and <name> for a variable, and has no way to escape either in all places.
+_NOT_IN_PATHS = re.compile(r"[{}\n]|<[a-z][a-z0-9_]*>")
+_MOST_NAME_BYTES = 255
 
 
 class Plan:
@@ -22,20 +28,21 @@ class Plan:
 
     def __init__(self, overrides: Mapping[str, Any], *, is_module: bool) -> None:
         path = Path("config.yaml")
-        own = read_yaml(path) if path.exists() and not is_module else {}
+        own = read_yaml(path) if os.path.lexists(path) and not is_module else {}
         if overrides.get("preset", own.get("preset")) != own.get("preset"):
             own = {"compute": own.get("compute") or {}}  # another experiment, on the same site
         source = " with ".join(["config.yaml"] * bool(own) + ["the given config"] * bool(overrides)) or "defaults"
-        self.config = config = validated(merged(own, overrides), source)
-        self.results, self.logs = config.output_dir.rstrip("/"), config.log_dir.rstrip("/")
+        config = validated(merged(own, overrides), source)
+        self.results, self.logs = (_folder(config, key, source) for key in ("output_dir", "log_dir"))
         self.simulated = not config.input.files
         self.files = [path for pattern in config.input.files for path in _matches(pattern, source)]
-        for name in config.files_read:
-            _matches(glob.escape(name), source)
-        if braced := [
-            name for name in (self.results, self.logs, *self.files, *config.files_read) if re.search("[{}]", name)
-        ]:
-            raise Refusal(f"{source}: Snakemake reads the braces in {braced[0]!r} as a wildcard; rename it")
+        for key, name in [*config.named_files.items(), *(("input.files", name) for name in self.files)]:
+            _check_name(name, key, source)
+            if not os.path.isfile(name):  # noqa: PTH113
+                raise Refusal(f"{source}: {key}: no file matches {one_line(name)!r}; paths count from {Path.cwd()}")
+        self.users_files = UsersFiles([*self.files, *config.files_read()])
+        config, self.notices = reconciled(config, source)
+        self.config = config
         ready = (
             self.files
             and all(hdf5_format(Path(path)) == "skyloom-tod" for path in self.files)
@@ -65,7 +72,7 @@ class Plan:
         }
         words = self.settings(
             {"map": True, "splits": True, "spectrum": True} | (include if simulation else {}),
-            {"map": _FREE_MAP_KEYS, "simulation": {"realisation", "content"}},
+            {"map": config.free_map_keys, "simulation": {"realisation", "content"}},
         )
         # Defaults depend on whether there are input files, so they are resolved here. A stand-in for the
         # files' names spares the command the checks on a simulated survey that it is not told of.
@@ -79,7 +86,9 @@ class Plan:
 
     def noise_options(self) -> list[str]:
         return options(
-            **self.config.map.model_dump(include={*MODEL_KEYS, "frame"}),
+            **self.config.map.model_dump(
+                include={*MODEL_KEYS, *LIMIT_KEYS, "frame"}, exclude=self.config.free_map_keys
+            ),
             **self.config.noise.model_dump(exclude={"model"}),
         )
 
@@ -98,7 +107,7 @@ class Plan:
             if name in config.split_detectors
             else {"split": name != "map" and name}
         )
-        return options(**config.map.model_dump(exclude=_FREE_MAP_KEYS), **weights, **part)
+        return options(**config.map.model_dump(exclude=config.free_map_keys), **weights, **part)
 
     def spectrum_options(self) -> list[str]:
         return options(**self.config.spectrum.model_dump() | {"beam_fwhm_arcmin": self.config.beam_fwhm_arcmin})
@@ -115,9 +124,13 @@ class Plan:
                 following = last + 1
         return [f"{self.results}/ensemble/batches/{start}-{stop - 1}.h5" for start, stop in ranges]
 
-    def limits(self, *names: str) -> Callable[[Any, Any], list[str]]:
-        """Map options that change no result, as a parameter that triggers no rerun."""
-        return lambda wildcards, resources: options(**self.config.map.model_dump(include=set(names)))
+    def limits(self, *others: str) -> Callable[[Any, Any], list[str]]:
+        """Map options that change no result. Taking ``resources`` makes it a parameter that triggers no rerun."""
+        keys = self.config.free_map_keys & {*LIMIT_KEYS, *others}
+        return lambda wildcards, resources: options(**self.config.map.model_dump(include=keys))
+
+    def limits_as_settings(self) -> Callable[[Any, Any], list[str]]:
+        return lambda wildcards, resources: self.settings({"map": self.config.free_map_keys})
 
 
 def options(**values: Any) -> list[str]:
@@ -132,8 +145,20 @@ def options(**values: Any) -> list[str]:
 
 
 def _matches(pattern: str, source: str) -> list[str]:
-    expanded = str(Path(pattern).expanduser())
-    found = [pattern] if Path(pattern).is_file() else glob.glob(expanded, recursive=True)  # noqa: PTH207
-    if not found:
-        raise Refusal(f"{source}: no file matches {pattern!r}; paths count from {Path.cwd()}")
+    if not (found := matching(pattern)):
+        raise Refusal(f"{source}: input.files: no file matches {one_line(pattern)!r}; paths count from {Path.cwd()}")
     return sorted(found, key=natural_key)
+
+
+def _check_name(name: str, key: str, source: str) -> None:
+    if found := _NOT_IN_PATHS.search(name):
+        raise Refusal(f"{source}: {key}: Snakemake would misread {found[0]!r:.60} in {one_line(name)!r}; rename it")
+
+
+def _folder(config: Any, key: str, source: str) -> str:
+    name: str = getattr(config, key)
+    _check_name(name, key, source)
+    nearest = next(place for place in (Path(name), *Path(name).absolute().parents) if os.path.lexists(place))
+    if not nearest.is_dir() or any(len(os.fsencode(part)) > _MOST_NAME_BYTES for part in Path(name).parts):
+        raise Refusal(f"{source}: {key}: {one_line(name)!r} cannot be made a folder; choose another")
+    return name.rstrip("/")

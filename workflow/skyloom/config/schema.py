@@ -1,24 +1,26 @@
 """Every key of config.yaml, with its default and its comment."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from skyloom.core.frames import Frame
-from skyloom.core.sections import Section, not_negative, positive, section_of
+from skyloom.core.sections import InputFile, Section, checked_path, not_negative, positive, section_of
 from skyloom.mapmaking.settings import MapSettings
 from skyloom.noise.settings import NoiseSettings
-from skyloom.simulation.settings import Simulation
+from skyloom.simulation.settings import MOST_CIRCLE_BINS, MOST_FWHM_ARCMIN, Simulation
 from skyloom.spectra.cosmologies import COSMOLOGIES
 from skyloom.streams.importers.settings import Input
 
 PAIRS = {"halves": ("half1", "half2"), "periods": ("odd", "even")}
+MOST_REALISATIONS, MOST_BATCHES = 10**6, 40_000
+Folder = Annotated[str, AfterValidator(checked_path)]
 
 
 class Average(Section):
     enabled: bool | None = None
     """Average each period into one circle. null: only a simulated spinner without a half-wave plate."""
-    bins: int | None = Field(default=None, ge=2)
+    bins: int | None = Field(default=None, ge=2, le=MOST_CIRCLE_BINS)
     """Bins of phase. null: the samples in one turn."""
     join: bool = False
     """Treat the circles as one stationary stream, as the paper does. The map is noisier."""
@@ -27,7 +29,7 @@ class Average(Section):
 class Noise(section_of(NoiseSettings)):  # type: ignore[misc]
     model: Literal["fit", "table", "true"] = "fit"
     """What weighs the map: the fitted law, the measured table, or "true", the stream's own model."""
-    mask: str | None = None
+    mask: InputFile | None = None
     """A HEALPix file; sky where it is 0 stays out of the estimate."""
     mask_frame: Frame | None = None
     """Needed if the mask's header does not say."""
@@ -42,7 +44,7 @@ class Noise(section_of(NoiseSettings)):  # type: ignore[misc]
 
 class Map(section_of(MapSettings, nside=64)):  # type: ignore[misc]
     frame: Frame | None = None
-    """ecliptic, galactic or equatorial. null: the stream's."""
+    """ecliptic, galactic or equatorial. null: the stream's, or that of a simulated sky's pixels."""
     checkpoint_seconds: float = not_negative(600.0)
     """Time between checkpoints."""
 
@@ -57,22 +59,22 @@ class Splits(Section):
 class SpectrumOptions(Section):
     lmax: int | None = Field(default=None, ge=2)
     """Highest multipole. null: twice nside."""
-    bin_width: int | None = positive(None)
+    bin_width: int | None = positive(None, 10**6)
     """Multipoles in a band. null: chosen from nside and the sky fraction."""
-    mask: str | None = None
+    mask: InputFile | None = None
     """A HEALPix file of weights from 0 to 1."""
     mask_frame: Frame | None = None
     """Needed if the mask's header does not say."""
-    apodise_deg: float = not_negative(0.0)
+    apodise_deg: float = not_negative(0.0, 180)
     """Width of the taper at every edge."""
-    beam_fwhm_arcmin: float | None = not_negative(None)
+    beam_fwhm_arcmin: float | None = not_negative(None, MOST_FWHM_ARCMIN)
     """Gaussian beam to remove. null: the simulated one, and none for input files."""
     pixel_window: bool = True
     """Remove the pixel window."""
 
 
 class Ensemble(Section):
-    realisations: int = not_negative(0)
+    realisations: int = not_negative(0, MOST_REALISATIONS)
     """How many. Raising it computes only the new ones; the debiased spectrum needs at least 3."""
     batch_size: int = positive(25)
     """Realisations in one job."""
@@ -85,11 +87,11 @@ class Ensemble(Section):
 
 
 class Compute(Section):
-    ranks: int = positive(1)
+    ranks: int = positive(1, 10**6)
     """MPI ranks of each stage that handles streams."""
-    threads: int | None = positive(None)
+    threads: int | None = positive(None, 4096)
     """Threads of each rank. null: all cores on one rank, else 1."""
-    nodes: int | None = positive(None)
+    nodes: int | None = positive(None, 10**6)
     """Nodes to spread the ranks over. null: SLURM chooses."""
     launcher: str | None = None
     """The command that starts ranks. null: srun with PMI-2 in a SLURM job, else mpiexec."""
@@ -106,9 +108,9 @@ class Config(Section):
     """The version of this file's format."""
     preset: str | None = None
     """A named experiment, whose settings stand in for the defaults."""
-    output_dir: str = "results"
+    output_dir: Folder = "results"
     """Where results go."""
-    log_dir: str = "logs"
+    log_dir: Folder = "logs"
     """Where logs and timings go."""
     input: Input = Input()
     """Your own data. With no files, the simulation below is used."""
@@ -146,10 +148,18 @@ class Config(Section):
 
     @property
     def simulation_of_input(self) -> Simulation:
-        """On borrowed pointing the sky is pixelised in the map's frame, lest two pixel windows act on it."""
-        sky = self.simulation.sky
-        frame = sky.frame or (None if sky.maps else self.map.frame)
-        return self.simulation.model_copy(update={"sky": sky.model_copy(update={"frame": frame})})
+        """The simulation for borrowed pointing, whose sky is pixelised in the map's frame as the data are."""
+        return self.with_sky_frame(self.map.frame or self.simulation.sky.frame).simulation
+
+    def with_sky_frame(self, frame: str | None) -> Self:
+        sky = self.simulation.sky.model_copy(update={"frame": frame})
+        return self.model_copy(update={"simulation": self.simulation.model_copy(update={"sky": sky})})
+
+    @property
+    def free_map_keys(self) -> set[str]:
+        """Those that change no result. The limit on iterations does, if a solve may stop at it."""
+        stopping = set() if self.map.allow_unconverged else {"max_iterations", "allow_unconverged"}
+        return {"memory_gb", "checkpoint_seconds"} | stopping
 
     @property
     def split_detectors(self) -> dict[str, str]:
@@ -157,14 +167,16 @@ class Config(Section):
         return {f"detector{number}": name for number, name in enumerate(self.splits.detectors, 1)}
 
     @property
-    def sky_files(self) -> list[str]:
-        sky = self.simulation.sky
-        return [entry.path for entry in sky.maps] + [sky.cmb] * (sky.cmb not in ("none", *COSMOLOGIES))
+    def named_files(self) -> dict[str, str]:
+        """Users' files that the config names, besides the input, by their dotted key."""
+        named = dict(self.input_files())
+        if self.simulation.sky.cmb in ("none", *COSMOLOGIES):
+            del named["simulation.sky.cmb"]
+        return named
 
-    @property
-    def files_read(self) -> list[str]:
-        """Users' files that the config names, besides the input."""
-        return [*self.sky_files, *filter(None, (self.noise.mask, self.spectrum.mask))]
+    def files_read(self, *sections: str) -> list[str]:
+        """Those of them whose keys start so."""
+        return [name for key, name in self.named_files.items() if key.startswith(sections or "")]
 
     @property
     def differences(self) -> dict[str, tuple[str, str]]:
@@ -185,6 +197,15 @@ class Config(Section):
             raise ValueError("map.method destripe needs averaged circles; set average.enabled to true")
         if simulated and (unknown := set(self.splits.detectors) - {detector.name for detector in survey.detectors}):
             raise ValueError(f"splits.detectors names {min(unknown)!r}; name one of simulation.detectors")
+        if len(set(self.splits.detectors)) < len(self.splits.detectors):
+            raise ValueError("splits.detectors names a detector twice; name each once")
+        for pattern in self.input.files:
+            try:
+                checked_path(pattern)
+            except ValueError as error:
+                raise ValueError(f"input.files: {error}") from None
+        if self.ensemble.realisations > MOST_BATCHES * self.ensemble.batch_size:
+            raise ValueError(f"the ensemble has over {MOST_BATCHES} batches; raise ensemble.batch_size")
         if (self.spectrum.lmax or 0) >= 3 * self.map.nside:
             raise ValueError(f"spectrum.lmax is beyond map.nside; give at most {3 * self.map.nside - 1}")
         if 0 < self.ensemble.realisations < 3:

@@ -23,16 +23,20 @@ def fingerprint(paths: Iterable[str | Path], *, portable: bool = False) -> str:
     no tool can set back. A ``portable`` digest must survive a copy, so it reads samples of them instead.
     """
     files = [file for path in paths for file in with_linked(Path(path))]
-    statuses = {file: file.stat() for file in files if file.is_file()}
+    states = {file: _state_of(file) for file in files if file.is_file()}
     digests, left_bytes = {}, _READ_WHOLE_BYTES
-    for file, status in sorted(statuses.items(), key=lambda item: item[1].st_size):
-        state = (status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-        left_bytes -= status.st_size
+    for file, state in sorted(states.items(), key=lambda item: item[1][0]):
+        left_bytes -= state[0]
         digests[file] = _whole(file.absolute(), state) if left_bytes >= 0 else _sampled(file) if portable else state
     return hashlib.sha256(repr([digests.get(file) for file in files]).encode()).hexdigest()[:32]
 
 
-@lru_cache(maxsize=4096)
+def _state_of(path: Path) -> tuple[int, int, int]:
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+@lru_cache(maxsize=1 << 16)
 def _whole(path: Path, _state: tuple[int, ...]) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
@@ -54,7 +58,7 @@ def with_linked(path: Path) -> list[Path]:
     for file in found:  # which grows
         # Whoever reads a damaged file says what is wrong with it.
         with suppress(OSError, RuntimeError, KeyError, ValueError):
-            for name in _referred_names(file) if file.is_file() and h5py.is_hdf5(file) else ():
+            for name in _referred_names(file.absolute(), _state_of(file)) if file.is_file() else ():
                 for place in _places(name, file):
                     if os.path.realpath(place) not in seen:
                         seen.add(os.path.realpath(place))
@@ -62,7 +66,10 @@ def with_linked(path: Path) -> list[Path]:
     return found
 
 
-def _referred_names(path: Path) -> list[str]:
+@lru_cache(maxsize=1 << 16)
+def _referred_names(path: Path, _state: tuple[int, ...]) -> list[str]:
+    if not h5py.is_hdf5(path):
+        return []
     names: list[Any] = []
     with read_hdf5(path) as file:
         links: list[tuple[bytes, int]] = []

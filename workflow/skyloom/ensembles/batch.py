@@ -1,18 +1,24 @@
 """Run a batch of realisations, keeping each on disk until the batch is whole."""
 
-import shutil
+import hashlib
+import json
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from skyloom.config.schema import Config
+from skyloom.config.schema import MOST_REALISATIONS, Config
+from skyloom.core.custody import announce, try_writing
 from skyloom.core.errors import Refusal
-from skyloom.core.files import attribute, create_hdf5, open_hdf5
+from skyloom.core.files import attribute, create_hdf5, hdf5_format, open_hdf5
+from skyloom.core.fingerprints import fingerprint
+from skyloom.core.frames import frame_name
 from skyloom.core.parallel import Team, log
 from skyloom.ensembles.experiment import Experiment, Realisation, Sources
 from skyloom.ensembles.moments import Moments
+from skyloom.ensembles.origin import origin
 from skyloom.maps.skymap import SkyMap
 from skyloom.maps.writer import write_map
 from skyloom.streams.writer import write_stream
@@ -22,9 +28,15 @@ def run_batch(config: Config, sources: Sources, numbers: range, output: Path, te
     """Write the batch file, and return what belongs in its record."""
     if not numbers:
         raise Refusal(f"{output}: 'last' is below 'first'; give at least one realisation")
-    experiment = Experiment(config, sources, team)
-    folder, identity = output.with_suffix(".unfinished"), _identity(config, sources)
+    if numbers.stop - numbers.start > MOST_REALISATIONS or numbers.stop > 2**63:
+        raise Refusal(f"{output}: 'last' is too high; give at most {MOST_REALISATIONS} realisations")
+    folder = output.with_suffix(".unfinished")
     paths = {number: folder / f"{number}.h5" for number in numbers}
+    team.on_root(lambda: try_writing(paths[numbers[0]]))
+    team.on_root(lambda: announce(*paths.values()))
+    made_from = team.on_root(lambda: origin(config, sources))
+    identity = team.on_root(lambda: _identity(config, sources, made_from))
+    experiment = Experiment(team.on_root(lambda: _in_data_frame(config, sources)), sources, team)
     kept = team.on_root(lambda: [number for number, path in paths.items() if _is_finished(path, identity)])
     seconds = []
     for number in (number for number in numbers if number not in kept):
@@ -40,21 +52,35 @@ def run_batch(config: Config, sources: Sources, numbers: range, output: Path, te
                 _save(paths[number], identity, realisation)
         seconds.append(time.perf_counter() - began)
         log.info("realisation %d took %.2f s", number, seconds[-1])
-    team.on_root(lambda: _combine(experiment, paths, output))
-    team.on_root(lambda: shutil.rmtree(folder))
+    team.on_root(lambda: _combine(experiment, paths, made_from, output))
+    team.on_root(lambda: _clear(folder))
     return {"realisations": [numbers[0], numbers[-1]], "resumed": kept, "seconds_per_realisation": seconds}
 
 
-def _identity(config: Config, sources: Sources) -> str:
-    """All that a realisation depends on, besides its number."""
-    named: list[Any] = [*sources.streams, sources.noise, sources.theory, *config.files_read]
-    files = [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in map(Path, filter(None, named))]
-    free: Any = {
-        "compute": True,
-        "ensemble": {"realisations", "batch_size"},
-        "map": {"memory_gb", "max_iterations"},
-    }
-    return repr((config.model_dump(exclude=free), files))
+def _in_data_frame(config: Config, sources: Sources) -> Config:
+    """The data's sky passes through one pixel window, so the simulated one gets its pixels in the map's frame."""
+    if not sources.streams:
+        return config
+    with open_hdf5(sources.streams[0], "tod") as file:
+        return config.with_sky_frame(config.map.frame or frame_name(attribute(file, "frame"), sources.streams[0]))
+
+
+def _identity(config: Config, sources: Sources, made_from: dict[str, Any]) -> str:
+    """All that must be the same to go on with an interrupted batch. Its files are on this disk, so none is sampled."""
+    named: list[Any] = [*sources.streams, sources.noise, sources.theory, *config.files_read()]
+    return json.dumps(
+        [made_from, config.ensemble.keep_maps, config.ensemble.keep_streams, fingerprint(filter(None, named))]
+    )
+
+
+def _clear(folder: Path) -> None:
+    """Remove the realisations, and the folder unless it holds something else."""
+    for path in folder.glob("*.h5"):
+        with suppress(Refusal):
+            if hdf5_format(path) == "skyloom-realisation":
+                path.unlink()
+    with suppress(OSError):
+        folder.rmdir()
 
 
 def _is_finished(path: Path, identity: str) -> bool:
@@ -68,12 +94,13 @@ def _save(path: Path, identity: str, realisation: Realisation) -> None:
     sky = next(iter(realisation.maps.values()))
     with create_hdf5(path, "realisation") as file:
         file.attrs.update(nside=sky.nside, frame=sky.frame, unit=sky.unit)
+        file.attrs["hits"] = hashlib.sha256(sky.columns["hits"][np.argsort(sky.pixels)].tobytes()).hexdigest()
         file.update(identity=identity, pixels=sky.pixels[sky.solved])
         file.update({f"spectra/{name}": bands for name, bands in realisation.spectra.items()})
         file.update({f"maps/{kind}": m.columns["values"][:, m.solved] for kind, m in realisation.maps.items()})
 
 
-def _combine(experiment: Experiment, paths: dict[int, Path], output: Path) -> None:
+def _combine(experiment: Experiment, paths: dict[int, Path], made_from: dict[str, Any], output: Path) -> None:
     spectra: dict[str, list[Any]] = {}
     moments: dict[str, Moments] = {}
     for path in paths.values():
@@ -82,6 +109,8 @@ def _combine(experiment: Experiment, paths: dict[int, Path], output: Path) -> No
                 {name: attribute(file, name) for name in ("nside", "frame", "unit")},
                 file["pixels"][:],
             )
+            # Large streams are only sampled for ``made_from``; the hits vouch for all their pointing and flags.
+            made_from = made_from | {"pointing and flags": attribute(file, "hits")}
             # The order of the pixels depends on the number of ranks, which a rerun may change.
             order = np.argsort(pixels)
             for name, bands in file["spectra"].items():
@@ -90,7 +119,7 @@ def _combine(experiment: Experiment, paths: dict[int, Path], output: Path) -> No
                 moments[kind] = Moments(1, values[:][:, order], 0.0) + moments.get(kind)
     with create_hdf5(output, "batch") as file:
         file.attrs.update(header)
-        file.update(realisations=list(paths), pixels=pixels[order])
+        file.update(made_from=json.dumps(made_from), realisations=list(paths), pixels=pixels[order])
         file.update({f"spectra/{name}": bands for name, bands in spectra.items()})
         for kind, moment in moments.items():
             file.update({f"mean/{kind}": moment.mean, f"squares/{kind}": moment.squares})

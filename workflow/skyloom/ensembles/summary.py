@@ -1,5 +1,6 @@
 """Join the batches, and apply them to the data's maps."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -9,11 +10,14 @@ import numpy as np
 
 from skyloom.config.schema import Config
 from skyloom.core.arrays import Array
+from skyloom.core.custody import announce, is_free
 from skyloom.core.errors import Refusal
 from skyloom.core.files import attribute, create_hdf5, open_hdf5
+from skyloom.core.parallel import log
 from skyloom.core.tables import write_table
 from skyloom.ensembles.experiment import estimator_for
 from skyloom.ensembles.moments import Moments
+from skyloom.ensembles.origin import first_difference, settings_origin
 from skyloom.ensembles.statistics import calibrate, null_test
 from skyloom.maps.reader import read_map
 from skyloom.maps.skymap import SkyMap
@@ -30,15 +34,43 @@ class Ensemble:
     expected: Array | None = None
 
 
+def check_origins(config: Config, paths: Sequence[Path]) -> None:
+    """Refuse batches that differ from each other, or from how the data are about to be measured."""
+    first = _origin(paths[0])
+    for path in paths[1:]:
+        other = _origin(path)
+        if key := first_difference(first, other):
+            what = repr(key) if first and other else "the version of skyloom"
+            raise Refusal(f"{path}: differs from {paths[0]} in {what}; make both again from one config")
+    if not first:
+        log.warning("%s: does not record what it was made from, so that is taken on trust", paths[0])
+    elif key := first_difference(first, settings_origin(config), ("spectrum.", "splits.detectors")):
+        raise Refusal(f"{paths[0]}: was made with another {key!r}; use one config for batches and data")
+
+
+def _origin(path: Path) -> dict[str, Any]:
+    """Empty for a batch of version 1.0.0."""
+    with open_hdf5(path, "batch") as file:
+        return dict(json.loads(file["made_from"][()])) if "made_from" in file else {}
+
+
+def _check_data(config: Config, sky: SkyMap, ensemble: Ensemble) -> None:
+    if not config.input.files and config.simulation.content == "signal" and "noise" in ensemble.spectra:
+        raise Refusal(
+            f"{sky.source}: simulation.content is signal, so it holds no noise to subtract; "
+            "make the batches with ensemble.content signal"
+        )
+
+
 def read_batches(paths: Sequence[Path], sky: SkyMap) -> Ensemble:
     ensemble, pixels = Ensemble(), np.sort(sky.pixels[sky.solved])
     parts: dict[str, list[Array]] = {}
     for path in paths:
         with open_hdf5(path, "batch") as file:
-            if attribute(file, "unit") != sky.unit or not np.array_equal(file["pixels"][:], pixels):
-                raise Refusal(
-                    f"{path}: its 'pixels' or 'unit' differ from those of {sky.source}; use one config for both"
-                )
+            same = {name: attribute(file, name) == getattr(sky, name) for name in ("nside", "frame", "unit")}
+            same["pixels"] = np.array_equal(file["pixels"][:], pixels)
+            for name in (name for name in same if not same[name]):
+                raise Refusal(f"{path}: differs from {sky.source} in {name!r}; use one config for both")
             numbers = file["realisations"][:].tolist()
             if repeated := set(numbers) & set(ensemble.numbers):
                 raise Refusal(f"{path}: 'realisations' repeats number {min(repeated)}; give each once")
@@ -73,7 +105,10 @@ def summarise(
             f"{map_path}: 'splits' asks for {len(config.differences)} difference maps; pass each with --difference"
         )
     sky = read_map(map_path)
+    check_origins(config, batches)
     ensemble = read_batches(batches, sky)
+    _check_data(config, sky, ensemble)
+    beside = _names_beside(output, ensemble)
 
     def measure(data: SkyMap, name: str) -> tuple[Any, Array]:
         estimator = estimator_for(config, data, threads)
@@ -100,9 +135,9 @@ def summarise(
                 nulls.values(), (name, spectrum, chi_square, bands.shape[1], probability), strict=True
             ):
                 column.append(value)
-    write_table(output.with_name("null_tests.ecsv"), "null-tests", nulls)
-    _write_moments(output.parent, sky, ensemble)
-    with create_hdf5(output.with_name("covariance.h5"), "covariance") as file:
+    write_table(beside["null_tests.ecsv"], "null-tests", nulls)
+    _write_moments(beside, sky, ensemble)
+    with create_hdf5(beside["covariance.h5"], "covariance") as file:
         file.attrs["spectra"] = list(names)
         file.update(covariance=calibration.covariance, realisations=ensemble.numbers)
     parts = {
@@ -127,7 +162,19 @@ def summarise(
     return {"realisations": len(ensemble.numbers), "seed": config.simulation.seed}
 
 
-def _write_moments(folder: Path, sky: SkyMap, ensemble: Ensemble) -> None:
+def _names_beside(output: Path, ensemble: Ensemble) -> dict[str, Path]:
+    """Where the files with fixed names go. They take the output's stem if another file has one of those names."""
+    maps = [f"{kind}_{moment}.fits" for kind in ensemble.moments for moment in ("mean", "variance")]
+    names, prefix = ["null_tests.ecsv", "covariance.h5", *maps], ""
+    if output.name in names or not all(is_free(output.with_name(name)) for name in names):
+        prefix = f"{output.stem}."
+        log.warning("%s: other files have the usual names; writing %scovariance.h5, and so on", output, prefix)
+    paths = {name: output.with_name(prefix + name) for name in names}
+    announce(*paths.values(), output.with_suffix(".windows.h5"))
+    return paths
+
+
+def _write_moments(paths: dict[str, Path], sky: SkyMap, ensemble: Ensemble) -> None:
     pixels = np.sort(sky.pixels[sky.solved])
     for kind, moments in ensemble.moments.items():
         for name, values, unit in (
@@ -137,4 +184,4 @@ def _write_moments(folder: Path, sky: SkyMap, ensemble: Ensemble) -> None:
             image = replace(
                 sky, pixels=pixels, solved=np.ones(len(pixels), bool), columns={"values": values}, unit=unit
             )
-            write_map(folder / f"{kind}_{name}.fits", image, {"realisations": moments.count})
+            write_map(paths[f"{kind}_{name}.fits"], image, {"realisations": moments.count}, partial=sky.partial)

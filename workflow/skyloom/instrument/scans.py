@@ -1,22 +1,24 @@
 """The scans that can be simulated."""
 
+from typing import Annotated
+
 from pydantic import Field
 
 from skyloom.core.sections import Section, not_negative, positive
 
 
 class Spinner(Section):
-    spin_rpm: float = positive(1.0)
+    spin_rpm: float = Field(default=1.0, ge=1e-9, le=10**6)
     """Turns a minute."""
     opening_angle_deg: float = Field(default=85.0, gt=0, lt=180)
     """From the spin axis to the boresight."""
-    step_arcmin: float = 30.0
+    step_arcmin: float = Field(default=30.0, ge=-(10**6), le=10**6)
     """How far the axis moves along the ecliptic after each period."""
     precession_deg: float = Field(default=7.5, ge=0, lt=90)
     """Radius of the cone that the axis follows about the ecliptic."""
     precession_periods: float = positive(360.0)
     """Pointing periods in one precession."""
-    wobble_arcmin: float = not_negative(0.0)
+    wobble_arcmin: float = not_negative(0.0, 10800)
     """Radius of the axis's nutation."""
     wobble_period_s: float = positive(323.0)
     """Duration of one nutation."""
@@ -37,5 +39,5 @@ class Balloon(Section):
     """Full width of a sweep in azimuth."""
     speed_deg_per_s: float = positive(1.0)
     """Speed in azimuth."""
-    elevations_deg: list[float] = Field(default=[40.0, 45.0, 50.0], min_length=1)
+    elevations_deg: list[Annotated[float, Field(ge=-180, le=180)]] = Field(default=[40.0, 45.0, 50.0], min_length=1)
     """Taken in turn, one a period."""

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from skyloom.core.frames import Frame
-from skyloom.core.sections import Section, not_negative, positive
+from skyloom.core.sections import InputFile, Section, not_negative, positive
 from skyloom.instrument.detector import Detector
 from skyloom.instrument.scans import Balloon, Spinner
 from skyloom.maps.pixels import check_nside
@@ -13,9 +13,13 @@ from skyloom.maps.pixels import check_nside
 Nside = Annotated[int, AfterValidator(check_nside)]
 Content = Literal["sum", "signal", "noise"]
 
+MOST_SAMPLES, MOST_DETECTOR_SAMPLES, MOST_CHUNKS = 10**13, 10**12, 10**6
+MOST_PERIODS, MOST_POINTS, MOST_CIRCLE_BINS = 10**7, 10**7, 10**7
+MOST_FWHM_ARCMIN, _MOST_UK = 21600, 1e15
+
 
 class UserMap(Section):
-    path: str
+    path: InputFile
     """A HEALPix FITS file, added as it is: no beam is applied."""
     frame: Frame | None = None
     """Needed if its header does not say."""
@@ -27,12 +31,12 @@ class Sky(Section):
     nside: Nside = 64
     """Resolution of the simulated sky. Above map.nside, it brings sub-pixel error."""
     frame: Frame | None = None
-    """Frame of its pixels. null: that of the first of `maps`, or else the scan's."""
+    """Frame of its pixels. null: that of the first of `maps`, or else map.frame, or else the scan's."""
     polarised: bool = False
     """Simulate Q and U too."""
-    fwhm_arcmin: float = not_negative(60.0)
+    fwhm_arcmin: float = not_negative(60.0, MOST_FWHM_ARCMIN)
     """Width of the Gaussian beam."""
-    cmb: str = "planck2018"
+    cmb: InputFile = "planck2018"
     """planck2018, scdm (the paper's), none, or the path of a C_l or D_l table."""
     table_kind: Literal["cl", "dl"] | None = None
     """What that table holds, if it does not say."""
@@ -40,26 +44,26 @@ class Sky(Section):
     """K, mK or uK, whose square is that table's unit, if it does not say."""
     dipole: bool = False
     """Add the solar dipole."""
-    synchrotron_uk: float = not_negative(0.0)
+    synchrotron_uk: float = not_negative(0.0, _MOST_UK)
     """Peak of a thick Galactic disc, 10% polarised."""
-    free_free_uk: float = not_negative(0.0)
+    free_free_uk: float = not_negative(0.0, _MOST_UK)
     """Peak of a thin Galactic disc."""
-    clusters: int = not_negative(0)
+    clusters: int = not_negative(0, MOST_POINTS)
     """Number of SZ clusters."""
-    cluster_uk: float = -500.0
+    cluster_uk: float = Field(default=-500.0, ge=-_MOST_UK, le=_MOST_UK)
     """Central decrement of the faintest, before the beam."""
-    sources: int = not_negative(0)
+    sources: int = not_negative(0, MOST_POINTS)
     """Number of point sources."""
-    source_uk: float = 200.0
+    source_uk: float = Field(default=200.0, ge=-_MOST_UK, le=_MOST_UK)
     """Peak of the faintest, after the beam."""
     maps: list[UserMap] = []
     """Your own maps."""
 
 
 class NoisePiece(Section):
-    net_factor: float = positive(1.0)
+    net_factor: float = positive(1.0, 1e15)
     """Multiplies each detector's net."""
-    knee_factor: float = not_negative(1.0)
+    knee_factor: float = not_negative(1.0, 1e15)
     """Multiplies each detector's knee."""
 
 
@@ -72,17 +76,17 @@ class Simulation(Section):
     """signal, noise, or their sum."""
     scan: Literal["spinner", "balloon"] = "spinner"
     """Which of the two scans below is flown."""
-    sample_rate_hz: float = positive(8.0)
+    sample_rate_hz: float = positive(8.0, 10**8)
     """Samples a second."""
-    periods: int = positive(720)
+    periods: int = positive(720, MOST_PERIODS)
     """Number of pointing periods."""
-    period_s: float = positive(3600.0)
+    period_s: float = positive(3600.0, 10**10)
     """Duration of each."""
     chunk_periods: int | None = positive(None)
     """Periods in each chunk. null: one chunk a detector."""
     noise_pieces: list[NoisePiece] = []
     """Piecewise stationary noise: the chunks take these in turn."""
-    hwp_hz: float = 0.0
+    hwp_hz: float = Field(default=0.0, ge=-(10**8), le=10**8)
     """Rotation rate of an ideal half-wave plate; 0 for none."""
     circles: bool = False
     """Draw the averaged circles of a strictly periodic spinner directly, without the full stream."""
@@ -109,4 +113,22 @@ class Simulation(Section):
             raise ValueError("'circles' needs a spinner without wobble, drift or half-wave plate; set it to false")
         if self.noise_pieces and not self.chunk_periods:
             raise ValueError("'noise_pieces' needs chunks; set 'chunk_periods'")
+        self._check_size()
         return self
+
+    def _check_size(self) -> None:
+        period_samples = self.sample_rate_hz * (60 / self.spinner.spin_rpm if self.circles else self.period_s)
+        if self.circles and not 1.5 <= period_samples <= MOST_CIRCLE_BINS:
+            raise ValueError(
+                f"a circle has {period_samples:.3g} samples; "
+                f"change 'sample_rate_hz' or 'spin_rpm' to give it 2 to {MOST_CIRCLE_BINS:.0e}"
+            )
+        samples, detectors = self.periods * period_samples, len(self.detectors)
+        if samples > MOST_DETECTOR_SAMPLES or samples * detectors > MOST_SAMPLES:
+            raise ValueError(
+                f"each detector has {samples:.3g} samples, and the limit is {MOST_DETECTOR_SAMPLES:.0e}, or "
+                f"{MOST_SAMPLES:.0e} in all; lower 'periods', 'period_s' or 'sample_rate_hz'"
+            )
+        chunks = detectors * -(-self.periods // (self.chunk_periods or self.periods))
+        if chunks > MOST_CHUNKS:
+            raise ValueError(f"there are {chunks} chunks, and the limit is {MOST_CHUNKS}; raise 'chunk_periods'")

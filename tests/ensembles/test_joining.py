@@ -1,0 +1,77 @@
+"""Batches are joined only if they were made alike, and applied only to data that are measured alike."""
+
+import shutil
+from pathlib import Path
+
+import h5py
+import healpy as hp
+import numpy as np
+import pytest
+from skyloom import Refusal
+from support import ROOT, call, record
+
+SETTINGS = "--config config.yaml --set simulation.sky.cmb=table.txt --set spectrum.mask=mask.fits --threads 1"
+
+
+def mask(cut, name="mask.fits"):
+    hp.write_map(name, np.arange(48) >= cut, coord="E", dtype=float, overwrite=True)
+
+
+def table(level):
+    Path("table.txt").write_text("L TT EE BB TE\n" + "".join(f"{ell} {level} 1 0 1\n" for ell in range(2, 9)))
+
+
+def batch(first, options=""):
+    call(f"ensemble {SETTINGS} --first {first} --last {first + 2} {options} -o {first}.h5")
+
+
+def debias(batches, options="", output="bands.ecsv"):
+    call(f"debias {batches} --map map.fits {SETTINGS} {options} -o {output}")
+    return record(output)
+
+
+@pytest.fixture(autouse=True)
+def first_batch(in_empty_folder):
+    for name in ("config.yaml", "map.fits", "batch.h5"):
+        shutil.copy(ROOT / "tests/release/format1" / name, ".")
+    mask(2)
+    table(1000)
+    batch(11)
+
+
+def test_a_difference_of_any_kind_is_named():
+    batch(21, "--set simulation.seed=2")
+    table(2000)
+    batch(31)
+    table(1000)
+    mask(3)
+    batch(41)
+    for other, key in (("21", "simulation.seed"), ("31", "simulation.sky.cmb"), ("41", "spectrum.mask")):
+        with pytest.raises(Refusal, match=f"{other}.h5: differs from 11.h5 in '{key}'"):
+            debias(f"11.h5 {other}.h5")
+    with pytest.raises(Refusal, match="version of skyloom"):
+        debias("batch.h5 11.h5")
+    with pytest.raises(Refusal, match=r"another 'spectrum\.mask'"):
+        debias("11.h5")
+    with pytest.raises(Refusal, match="no noise to subtract"):
+        debias("41.h5", "--set simulation.content=signal")
+    assert not Path("bands.ecsv").exists()
+
+
+def test_what_changes_no_realisation_does_not_part_them():
+    mask(2, "copy.fits")
+    batch(21, "--set spectrum.mask=copy.fits --set map.max_iterations=99 --set ensemble.realisations=50")
+    assert debias("11.h5 21.h5")["realisations"] == 6
+
+
+def test_two_summaries_and_the_users_files_share_a_folder():
+    Path("21.unfinished").mkdir()
+    Path("21.unfinished/notes.txt").touch()
+    batch(21)
+    assert [path.name for path in Path("21.unfinished").iterdir()] == ["notes.txt"]
+    for _ in range(2):
+        debias("11.h5")
+        debias("21.h5", output="other.ecsv")
+    for name, first in (("covariance.h5", 11), ("other.covariance.h5", 21)):
+        with h5py.File(name) as file:
+            assert file["realisations"][0] == first
