@@ -65,7 +65,7 @@ simulation:  # The simulated survey. Ensembles for input files use its seed and 
       pol_efficiency: 1.0  # The factor on Q and U.
   sky:  # What they look at.
     nside: 64  # Resolution of the simulated sky. Above map.nside, it brings sub-pixel error.
-    frame: null  # Frame of its pixels. null: that of the first of `maps`, or else the scan's.
+    frame: null  # Frame of its pixels. null: that of the first of `maps`, or else map.frame, or else the scan's.
     polarised: false  # Simulate Q and U too.
     fwhm_arcmin: 60.0  # Width of the Gaussian beam.
     cmb: planck2018  # planck2018, scdm (the paper's), none, or the path of a C_l or D_l table.
@@ -110,7 +110,7 @@ map:  # Map-making.
   spin_harmonics: 0  # Fit this many harmonics of the spin phase.
   azimuth_bins: 0  # Fit a signal in this many bins around the horizon.
   memory_gb: null  # Memory to use on each node; pointing that does not fit is streamed. null: what is free.
-  frame: null  # ecliptic, galactic or equatorial. null: the stream's.
+  frame: null  # ecliptic, galactic or equatorial. null: the stream's, or that of a simulated sky's pixels.
   checkpoint_seconds: 600.0  # Time between checkpoints.
 
 splits:  # Maps of parts of the data. An ensemble makes a null test of each difference.
