@@ -64,6 +64,12 @@ def test_what_changes_no_realisation_does_not_part_them():
     assert debias("11.h5 21.h5")["realisations"] == 6
 
 
+def test_data_that_were_mapped_another_way_get_a_warning():
+    for method, warned in (("gls", False), ("binned", True)):
+        call(f"map {ROOT}/tests/release/format1/circles.h5 --nside 2 --method {method} --threads 1 -o map.fits")
+        assert ["another 'method'" in text for text in debias("11.h5")["warnings"]] == [True] * warned
+
+
 def test_two_summaries_and_the_users_files_share_a_folder():
     Path("21.unfinished").mkdir()
     Path("21.unfinished/notes.txt").touch()

@@ -39,6 +39,13 @@ def test_configs_however_they_are_saved(encoding, newline):
     assert config.noise.model == "true"
 
 
+def test_a_stray_byte_garbles_no_other_name(caplog):
+    Path("config.yaml").write_bytes("output_dir: résultats\n".encode() + "log_dir: Zoë".encode("cp1252"))
+    config = Plan({}, is_module=False).config
+    assert (config.output_dir, config.log_dir) == ("résultats", "Zoë")
+    assert "mixes UTF-8" in caplog.text
+
+
 def test_values_that_snakemake_hands_over_as_text():
     config = validated({"map": {"nside": "32", "frame": "null"}, "average": {"enabled": "false"}}, "")
     assert (config.map.nside, config.map.frame, config.averaged) == (32, None, False)

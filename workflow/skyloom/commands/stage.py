@@ -57,8 +57,7 @@ def stage(context: typer.Context) -> Iterator[Stage]:
         run = Stage(Team(world(context.find_root().params.get("ranks")), settings.get("threads")), settings)
         output = outputs[0]
         outputs.append(run.team.on_root(lambda: _try_outputs(outputs)))
-        with run.team.together():
-            protect(inputs)
+        run.team.on_root(lambda: protect(inputs))
         yield run
         peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
         record: dict[str, Any] = {"stage": context.info_name, "format": RECORD_FORMAT, "format_version": FORMAT_VERSION}

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,7 +13,7 @@ import numpy as np
 
 from skyloom.core.custody import claim
 from skyloom.core.errors import Refusal, reading
-from skyloom.core.parallel import Team
+from skyloom.core.parallel import Team, log
 
 FORMAT_VERSION = 1
 _NEWER_VERSIONS: dict[str, int] = {"noise": 2}  # by kind, for files that a reader of an earlier version would misread
@@ -132,5 +133,14 @@ def read_text(path: Path, what: str) -> str:
             try:
                 text = raw.decode("utf-8-sig")
             except UnicodeDecodeError:
-                text = raw.decode("cp1252")
+                text = _decode_legacy(path, raw)
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").lstrip("\ufeff").rstrip("\x1a")
+
+
+def _decode_legacy(path: Path, raw: bytes) -> str:
+    if raw.decode("utf-8", "ignore").isascii():
+        return raw.decode("cp1252")
+    # Mostly UTF-8, as after a paste from another file: one stray byte must not garble every other name.
+    log.warning("%s: mixes UTF-8 with other bytes, which are read as Windows-1252; save it as UTF-8", path)
+    text = raw.decode("utf-8", "surrogateescape")
+    return re.sub("[\udc80-\udcff]", lambda stray: bytes([ord(stray[0]) & 0xFF]).decode("cp1252"), text)

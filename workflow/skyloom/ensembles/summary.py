@@ -14,11 +14,13 @@ from skyloom.core.custody import announce, is_free
 from skyloom.core.errors import Refusal
 from skyloom.core.files import attribute, create_hdf5, open_hdf5
 from skyloom.core.parallel import log
+from skyloom.core.records import has_record, read_record, record_path
 from skyloom.core.tables import write_table
 from skyloom.ensembles.experiment import estimator_for
 from skyloom.ensembles.moments import Moments
 from skyloom.ensembles.origin import first_difference, settings_origin
 from skyloom.ensembles.statistics import calibrate, null_test
+from skyloom.mapmaking.settings import MODEL_KEYS
 from skyloom.maps.reader import read_map
 from skyloom.maps.skymap import SkyMap
 from skyloom.maps.writer import write_map
@@ -46,6 +48,15 @@ def check_origins(config: Config, paths: Sequence[Path]) -> None:
         log.warning("%s: does not record what it was made from, so that is taken on trust", paths[0])
     elif key := first_difference(first, settings_origin(config), ("spectrum.", "splits.detectors")):
         raise Refusal(f"{paths[0]}: was made with another {key!r}; use one config for batches and data")
+
+
+def _compare_map_making(batch: Path, map_path: Path) -> None:
+    """The map's record, if it is at hand, tells whether the data were mapped like the realisations."""
+    record = read_record(record_path(map_path)) if has_record(map_path) else None
+    options, made_from = (record or {}).get("settings", {}), _origin(batch)
+    for name in ("method", *MODEL_KEYS):
+        if options.get(name) != made_from.get(f"map.{name}", options.get(name)) and name in options:
+            log.warning("%s: was made with another %r than %s, so its corrections may not fit", map_path, name, batch)
 
 
 def _origin(path: Path) -> dict[str, Any]:
@@ -106,6 +117,7 @@ def summarise(
         )
     sky = read_map(map_path)
     check_origins(config, batches)
+    _compare_map_making(batches[0], map_path)
     ensemble = read_batches(batches, sky)
     _check_data(config, sky, ensemble)
     beside = _names_beside(output, ensemble)
