@@ -14,7 +14,7 @@ from skyloom.config.loading import load_config, presets, validated
 from skyloom.config.plan import Plan
 from skyloom.config.template import commented_yaml
 from skyloom.config.yaml_text import MOST_BYTES
-from support import assert_refused, command, write_by_hand
+from support import assert_refused, command, run, write_by_hand
 
 
 @pytest.mark.parametrize("preset", presets())
@@ -208,6 +208,18 @@ def test_a_users_file_is_no_result(name, config, message):
         file["a"] = h5py.ExternalLink("results/tod.h5", "/")
     with pytest.raises(Refusal, match=f"results/{name}: .*{message}"):
         plan_of(config).users_files.check_outputs(["results/tod.h5", "results/tod.json"])
+
+
+def test_folders_are_spelt_as_snakemake_spells_targets():
+    plan = plan_of("{output_dir: ./runs//one/, log_dir: ./logs}")
+    assert (plan.raw, plan.logs) == (["runs/one/tod.h5"], "logs")
+
+
+def test_a_large_focal_plane_fits_on_a_command_line():
+    plan = plan_of(yaml.safe_dump({"simulation": {"detectors": [{"name": f"D{number}"} for number in range(1001)]}}))
+    words = plan.settings({"simulation"})
+    run("true", *words)
+    assert load_config(None, None, words[1::2]).simulation == plan.config.simulation
 
 
 def test_a_path_may_start_at_home(monkeypatch):

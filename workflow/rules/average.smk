@@ -1,4 +1,5 @@
-if not plan.users_files.include(f"{RESULTS}/circles.h5") or settings.averaged:
+# Circles from an earlier run can themselves be the input.
+if settings.averaged or not plan.users_files.include(f"{RESULTS}/circles.h5"):
 
     rule average:
         """Average each pointing period into one circle."""

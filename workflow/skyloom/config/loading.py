@@ -59,12 +59,23 @@ def load_config(path: Path | None, preset: str | None, assignments: Sequence[str
                 f"--set {one_line(assignment)!r} is not section.key=value; write it like simulation.periods=100"
             )
         value = parse_yaml(text, f"--set {keys}")
-        for key in reversed(keys.split(".")):
+        path_of_keys = keys.removesuffix("+").split(".")
+        if keys.endswith("+"):
+            value = _extended(given, path_of_keys, value)
+        for key in reversed(path_of_keys):
             value = {key: value}
         given = merged(given, value)
     config = validated(given, path or "--set")
     protect([*config.files_read(), *(name for pattern in config.input.files for name in matching(pattern))])
     return config
+
+
+def _extended(given: Any, keys: Sequence[str], more: Any) -> list[Any]:
+    for key in keys:
+        given = given.get(key) if isinstance(given, Mapping) else None
+    if not (isinstance(given, list) and isinstance(more, list)):
+        raise Refusal(f"--set {one_line('.'.join(keys))}+= adds a list to one that was given before; use = instead")
+    return given + more
 
 
 def matching(pattern: str) -> list[str]:

@@ -21,6 +21,7 @@ from skyloom.streams.reader import natural_key
 # Snakemake takes braces for wildcards and <name> for a variable, and has no way to escape either in all places.
 _NOT_IN_PATHS = re.compile(r"[{}\n]|<[a-z][a-z0-9_]*>")
 _MOST_NAME_BYTES = 255
+_DETECTORS_A_WORD = 200  # Linux passes no word of over 128 kB to a command
 
 
 class Plan:
@@ -56,10 +57,13 @@ class Plan:
     def settings(self, include: Any, exclude: Any = None) -> list[str]:
         """``--set`` options for part of the config. A rule takes no more than it uses, or it would rerun needlessly."""
         sections = self.config.model_dump(mode="json", include=include, exclude=exclude)
+        assignments: list[tuple[str, Any]] = list(sections.items())
+        if detectors := sections.get("simulation", {}).get("detectors"):
+            sections["simulation"]["detectors"] = detectors[:_DETECTORS_A_WORD]
+            further = slabs(_DETECTORS_A_WORD, len(detectors), _DETECTORS_A_WORD)
+            assignments += [("simulation.detectors+", detectors[start:stop]) for start, stop in further]
         return [
-            word
-            for name, values in sections.items()
-            for word in ("--set", f"{name}={json.dumps(values, ensure_ascii=False)}")
+            word for key, value in assignments for word in ("--set", f"{key}={json.dumps(value, ensure_ascii=False)}")
         ]
 
     def ensemble_settings(self, *, simulation: bool) -> list[str]:
@@ -147,7 +151,7 @@ def options(**values: Any) -> list[str]:
 def _matches(pattern: str, source: str) -> list[str]:
     if not (found := matching(pattern)):
         raise Refusal(f"{source}: input.files: no file matches {one_line(pattern)!r}; paths count from {Path.cwd()}")
-    return sorted(found, key=natural_key)
+    return sorted((str(Path(name)) for name in found), key=natural_key)
 
 
 def _check_name(name: str, key: str, source: str) -> None:
@@ -161,4 +165,5 @@ def _folder(config: Any, key: str, source: str) -> str:
     nearest = next(place for place in (Path(name), *Path(name).absolute().parents) if os.path.lexists(place))
     if not nearest.is_dir() or any(len(os.fsencode(part)) > _MOST_NAME_BYTES for part in Path(name).parts):
         raise Refusal(f"{source}: {key}: {one_line(name)!r} cannot be made a folder; choose another")
-    return name.rstrip("/")
+    # Snakemake matches paths as text: no rule for ./results/map.fits would rerun for the target results/map.fits.
+    return str(Path(name))
