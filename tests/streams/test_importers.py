@@ -170,7 +170,7 @@ def test_text_tables_however_they_are_saved(rows, separator, encoding, newline, 
     body = [separator.join(f"{value:.17e}" for value in row) for row in rows]
     body = [line.replace(".", ",") for line in body] if separator == ";" else body
     Path("table.txt").write_bytes(newline.join([*title, separator.join("abc"), *body, "", ""]).encode(encoding))
-    columns, _ = read_text_table(Path("table.txt"), "a table")
+    columns = read_text_table(Path("table.txt"), "a table").columns
     assert list(columns) == ["a", "b", "c"]
     assert np.array_equal(np.transpose(list(columns.values())), rows)
 

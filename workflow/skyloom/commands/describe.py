@@ -3,16 +3,30 @@
 from collections.abc import Iterator
 from pathlib import Path
 
+from skyloom.core.errors import Refusal, listed, reading
 from skyloom.core.files import hdf5_format
+from skyloom.core.fits_tables import FitsTable, fits_tables, is_fits
 from skyloom.instrument.noise import NoiseModel
-from skyloom.maps.reader import read_map
+from skyloom.maps.reader import is_map, read_map
 from skyloom.noise.result import NoiseEstimate
 from skyloom.streams.reader import read_stream
 
 
 def describe(path: Path) -> list[str]:
     found = hdf5_format(path)
-    return list(_map(path) if found is None else _noise(path) if found == "skyloom-noise" else _stream(path))
+    if found is not None:
+        return list(_noise(path) if found == "skyloom-noise" else _stream(path))
+    with reading(path, "a data file"):
+        if not is_fits(path):
+            raise Refusal(f"{path}: is no stream, noise estimate or FITS file; convert samples with `skyloom import`")
+        tables = fits_tables(path)
+        return list(_map(path) if not tables or any(map(is_map, tables)) else _tables(path, tables))
+
+
+def _tables(path: Path, tables: list[FitsTable]) -> Iterator[str]:
+    yield f"{path}: FITS tables, not a HEALPix map; convert samples with `skyloom import`"
+    for table in tables:
+        yield f"  {table.name}: {table.rows} rows of {listed(table.names, 40)}"
 
 
 def _law(model: NoiseModel | None) -> str:

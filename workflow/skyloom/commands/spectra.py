@@ -10,9 +10,15 @@ from skyloom.commands.stage import Mask, MaskFrame, Output, Threads, stage
 from skyloom.core.errors import Refusal
 from skyloom.core.frames import Frame
 
+MapColumn = Annotated[str | None, Option(help="The map's column, or three as I,Q,U; by default found by name.")]
+MaskColumn = Annotated[str | None, Option(help="The mask's column; by default the first.")]
+
 
 def difference(
-    context: typer.Context, maps: Annotated[tuple[Path, Path], Argument(help="Two maps.")], output: Output
+    context: typer.Context,
+    maps: Annotated[tuple[Path, Path], Argument(help="Two maps.")],
+    output: Output,
+    column: MapColumn = None,
 ) -> None:
     """Half the difference of two maps: their noise, without the sky."""
     from skyloom.maps.reader import read_map
@@ -20,7 +26,7 @@ def difference(
     from skyloom.maps.writer import write_map
 
     with stage(context) as run:
-        null = half_difference(*map(read_map, maps))
+        null = half_difference(*(read_map(path, column=column) for path in maps))
         run.team.on_root(lambda: write_map(output, null, run.settings, partial=null.partial))
 
 
@@ -34,7 +40,7 @@ def cutout(
     size_deg: Annotated[float | None, Option(help="Width and height; by default they fit the patch.")] = None,
     pixel_arcmin: Annotated[float | None, Option(help="By default a third of the map's pixel.")] = None,
     frame: Annotated[Frame | None, Option(help="The map's frame, if its header does not say.")] = None,
-    column: Annotated[str | None, Option(help="The map's column, or three for I,Q,U.")] = None,
+    column: MapColumn = None,
 ) -> None:
     """A flat image of a patch, with WCS coordinates."""
     from skyloom.maps import images
@@ -52,6 +58,8 @@ def spectrum(
     output: Output,
     mask: Mask = None,
     mask_frame: MaskFrame = None,
+    mask_column: MaskColumn = None,
+    column: MapColumn = None,
     lmax: Annotated[int | None, Option(help="Highest multipole; by default 2 nside.")] = None,
     bin_width: Annotated[int | None, Option(help="Multipoles in a band.")] = None,
     pseudo: Annotated[bool, Option("--pseudo", help="Do not correct for the mask.")] = False,
@@ -69,8 +77,8 @@ def spectrum(
         if len(maps) > 2:
             raise Refusal(f"{maps[2]}: is a third map; give one, or two for a cross-spectrum")
         result = power_spectrum(
-            *map(read_map, maps),
-            mask=read_map(mask, frame=mask_frame) if mask else None,
+            *(read_map(path, column=column) for path in maps),
+            mask=read_map(mask, frame=mask_frame, column=mask_column) if mask else None,
             lmax=lmax,
             bin_width=bin_width,
             pseudo=pseudo,

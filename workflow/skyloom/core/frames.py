@@ -10,6 +10,8 @@ from skyloom.core.errors import Refusal, nearest
 
 Frame = Literal["ecliptic", "galactic", "equatorial"]
 FRAME_LETTERS: dict[str, str] = {"ecliptic": "E", "galactic": "G", "equatorial": "C"}
+_FRAMES = {word: name for name, letter in FRAME_LETTERS.items() for word in (name, letter.lower())}
+_FRAMES |= dict.fromkeys(("q", "celestial", "icrs", "fk5", "j2000"), "equatorial")
 
 
 class Angles(NamedTuple):
@@ -22,12 +24,15 @@ class Angles(NamedTuple):
 
 def frame_name(text: str, source: object) -> str:
     """The frame that a name or a FITS ``COORDSYS`` value stands for."""
-    aliases = {letter.lower(): name for name, letter in FRAME_LETTERS.items()}
-    aliases |= dict.fromkeys(("q", "celestial", "icrs", "fk5", "j2000"), "equatorial")
     word = str(text).strip().lower()
-    if word not in FRAME_LETTERS and word not in aliases:
-        raise Refusal(f"{source}: 'frame' {text!r} is unknown; {nearest(word, FRAME_LETTERS)}")
-    return aliases.get(word, word)
+    if word not in _FRAMES:
+        raise Refusal(f"{source}: 'frame' {text!r:.60} is unknown; {nearest(word, FRAME_LETTERS)}")
+    return _FRAMES[word]
+
+
+def same_frame(first: object, second: object) -> bool:
+    ours, theirs = (str(text).strip().lower() for text in (first, second))
+    return _FRAMES.get(ours, ours) == _FRAMES.get(theirs, theirs)
 
 
 @cache

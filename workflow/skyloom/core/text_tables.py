@@ -1,128 +1,156 @@
-"""Tables of numbers in text, as people and spreadsheets save them."""
+"""Tables of numbers in text. NumPy's reader takes each block of lines that it can; the others are read cell by cell."""
 
-import csv
 import re
+import warnings
+from collections.abc import Collection
 from contextlib import suppress
+from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
-from astropy.table import Table
+from astropy.table import Column, Table
 
 from skyloom.core.arrays import Array
-from skyloom.core.errors import Refusal
-from skyloom.core.files import read_text
+from skyloom.core.errors import Refusal, listed, reading
+from skyloom.core.parallel import log
+from skyloom.core.text_files import TextFile
+from skyloom.core.text_layout import Layout, cells_of, find_layout, is_blank, is_comment, number_in
 
-_UNIT = re.compile(r"[\[(].*[\])]|deg|rad|s|ms|[umn]?K|-")
-_MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "--"}
+_WORDS = "S40"  # room for a date; nothing else is made of words
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_SURELY_DECIMAL = re.compile(r"\d,(\d{1,2}|\d{4,})(?!\d)")
 
 
-def read_text_table(path: Path, what: str, text: str | None = None) -> tuple[dict[str, Array], str]:
-    """The columns by name (``col1``, ... without a header), and the text above them.
+@dataclass(frozen=True)
+class TextTable:
+    """Columns by name (``col1``, ... without a header): floats with NaN for blanks, or bytes for words.
 
-    Empty cells read as NaN. A column of words is returned as strings.
+    A column with a cell that cannot be read is among the ``faults``, which matter only if it is used.
     """
-    lines = [
-        (number, line)
-        for number, line in enumerate((text or text_of(path, what)).replace("\u2212", "-").split("\n"), 1)
-        if line.strip(' \t,;|"')
-    ]
-    body = [line for _, line in lines if not line.lstrip().startswith("#")]
-    separator = _separator(body[len(body) // 2 :][:20])
-    rows = [(number, line, _cells(line, separator)) for number, line in lines]
-    first = next((i for i, (_, line, cells) in enumerate(rows) if _is_data(line, cells, separator)), None)
-    if first is None:
-        raise Refusal(f"{path}: holds no rows of numbers; give {what}")
-    above = [cells for _, _, cells in rows[:first] if _named(cells) >= _named(rows[first][2])]
-    heading = above[-1] if above else None
-    names = heading or [f"col{i + 1}" for i in range(len(rows[first][2]))]
-    if len(above) > 1 and len(above[-2]) == len(names) and any(_UNIT.fullmatch(cell) for cell in names):
-        names = [f"{name} [{unit.strip('[]()')}]" for name, unit in zip(above[-2], names, strict=True)]
-    names = names[: max(i + 1 for i, name in enumerate(names) if name)]
-    data = [
-        (number, _padded(path, number, cells, len(names), separator))
-        for number, line, cells in rows[first:]
-        if not line.lstrip().startswith("#") and cells != heading
-    ]
-    if len({name for name in names if name}) < _named(names):
-        raise Refusal(f"{path}: the header names a column twice ({', '.join(names)}); rename one")
-    # 1,234 is a decimal in some countries and a thousand in others. Only the other cells can tell which.
-    commas = [cell for _, cells in data for cell in cells if "," in cell]
-    decimal_comma = any(not re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", cell) for cell in commas)
-    columns = {
-        name: _column(path, name, [(n, cells[i]) for n, cells in data], separator, decimal_comma)
-        for i, name in enumerate(names)
-        if name
-    }
-    return columns, "\n".join(line for _, line, _ in rows[:first])
+
+    columns: dict[str, Array]
+    faults: dict[str, Refusal]
+    title: list[str]  # the lines above the first row
 
 
-def _separator(sample: list[str]) -> str | None:
-    for candidate in (";", "|", "\t", ","):
-        if sample and 2 * sum(candidate in line.strip() for line in sample) > len(sample):
-            return candidate
-    return None
+def read_text_table(path: Path, what: str, known: Collection[str] = ()) -> TextTable:
+    """``known`` are lower-case names that help to tell the header from other lines."""
+    with reading(path, what):
+        file = TextFile(path)
+        blocks = file.blocks()
+        _, head = next(blocks, (1, []))
+        layout = find_layout(head, known, path, what)
+        if file.encoding == "cp1252" and (odd := [n for n in layout.names if re.search(r"[^ -~\xb0\xb2\xb5]", n)]):
+            log.warning("%s: is not UTF-8, so %s may be garbled; if so, save it as UTF-8", path, listed(odd))
+        rows = _Rows(path, layout)
+        for number, lines in chain([(layout.first + 1, head[layout.first :])], blocks):
+            rows.add(number, lines)
+        return rows.table(head[: layout.first])
 
 
-def _cells(line: str, separator: str | None) -> list[str]:
-    text = line.lstrip().lstrip("#") if line.lstrip().startswith("#") else line
-    if separator is None or (separator not in text and text is not line):
-        return [cell.strip("\"'") for cell in text.split()]
-    cells = (
-        next(csv.reader([text], delimiter=separator, skipinitialspace=True)) if '"' in text else text.split(separator)
-    )
-    return [cell.strip().strip("'") for cell in cells]
+def read_ecsv(path: Path, what: str) -> Table | None:
+    """None if the file is not ECSV."""
+    with reading(path, what):
+        file = TextFile(path)
+        _, head = next(file.blocks(), (1, [""]))
+        if not head[0].startswith("# %ECSV"):
+            return None
+        body = [i for i, line in enumerate(head) if line.strip() and not is_comment(line)]
+        if len(body) > 1000:  # astropy's own reader is slow, but plain columns need only its header
+            start = Table.read(head[: body[1] + 1], format="ascii.ecsv")
+            if all(isinstance(c, Column) and c.ndim == 1 and c.dtype.kind in "fiub" for c in start.itercols()):
+                text = read_text_table(path, what, [name.lower() for name in start.colnames])
+                if list(text.columns) == start.colnames and all(c.dtype.kind == "f" for c in text.columns.values()):
+                    return Table(text.columns, units=[c.unit for c in start.itercols()], meta=start.meta, copy=False)
+        return Table.read([line for _, lines in file.blocks() for line in lines], format="ascii.ecsv")
 
 
-def _named(cells: list[str]) -> int:
-    return sum(map(bool, cells))
+class _Rows:
+    def __init__(self, path: Path, layout: Layout) -> None:
+        self.path, self.layout = path, layout
+        self.row = np.dtype([(f"f{n}", _WORDS if words else float) for n, words in enumerate(layout.is_text)])
+        self.parts: list[list[Array]] = [[] for _ in layout.names]
+        self.wrong: dict[int, tuple[int, str]] = {}  # by column: the first line and cell that is no number
+        # 1,234 is a decimal in some countries and a thousand in others. Only the other cells can tell which.
+        self.commas: dict[int, tuple[int, str]] = {}
+        self.points: set[int] = set()
+        self.decimal_comma = False
 
+    def add(self, number: int, lines: list[str]) -> None:
+        for parts, values in zip(self.parts, self._quickly(number, lines) or self._slowly(number, lines), strict=True):
+            parts.append(values)
 
-def _number(cell: str, separator: str | None) -> float | None:
-    if cell.lower() in _MISSING:
-        return np.nan
-    if separator != "," and re.fullmatch(r"[-+]?\d*,\d+([eE][-+]?\d+)?", cell):
-        cell = cell.replace(",", ".")
-    try:
-        return float({"true": "1", "false": "0"}.get(cell.lower()) or re.sub(r"(?<=[\d.])[dD](?=[-+\d])", "e", cell))
-    except ValueError:
-        return None
+    def _quickly(self, number: int, lines: list[str]) -> list[Array] | None:
+        text, separator = "\n".join(lines), self.layout.separator
+        commas = separator != "," and "," in text
+        if text.count('"') % 2 or (commas and ("." in text or not _SURELY_DECIMAL.search(text))):
+            return None
+        plain = text.replace(",", ".").split("\n") if commas else lines
+        plain = [line for line in plain if not is_comment(line)] if "#" in text else plain
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # of a block with no rows
+                rows = np.loadtxt(plain, self.row, comments=None, delimiter=separator, quotechar='"', ndmin=1)
+        except ValueError:
+            return None
+        columns = [rows[f"f{n}"].copy() for n in range(len(self.parts))]
+        for n, values in enumerate(columns):
+            if values.dtype.kind == "f" and np.any(values > np.floor(values)):
+                self.commas.setdefault(n, (number, "a decimal comma")) if commas else self.points.add(n)
+        self.decimal_comma |= commas
+        return [np.strings.strip(values, b" \t'") if values.dtype.kind == "S" else values for values in columns]
 
+    def _slowly(self, first_number: int, lines: list[str]) -> list[Array]:
+        layout, width = self.layout, len(self.parts)
+        numbers, rows = [], []
+        for number, line in enumerate(lines, first_number):
+            if is_blank(line) or ("#" in line and is_comment(line)):
+                continue
+            cells = cells_of(re.sub(r'\s#(?!N/A)[^"]*$', "", line) if "#" in line else line, layout.separator)
+            if cells == layout.heading:
+                continue
+            if len(cells) != width:
+                if any(cells[width:]) or (len(cells) < width and layout.separator is None):
+                    raise Refusal(
+                        f"{self.path}: line {number} has {len(cells)} values, not {width}; complete or remove that line"
+                    )
+                cells = (cells + [""] * width)[:width]
+            numbers.append(number)
+            rows.append(cells)
+        return [self._column(n, [row[n] for row in rows], numbers) for n in range(width)]
 
-def _is_data(line: str, cells: list[str], separator: str | None) -> bool:
-    numbers = sum(cell.lower() not in _MISSING and _number(cell, separator) is not None for cell in cells)
-    return (
-        not line.lstrip().startswith("#")
-        and numbers >= 2
-        and 2 * numbers >= _named(cells) - sum(cell.lower() in _MISSING for cell in cells)
-    )
+    def _column(self, n: int, cells: list[str], numbers: list[int]) -> Array:
+        if self.layout.is_text[n]:
+            return np.array([cell.encode("ascii", "replace") for cell in cells], _WORDS)
+        joined = "".join(cells)
+        if "." in joined:
+            self.points.add(n)
+        if "," in joined:
+            commas = [(number, cell) for number, cell in zip(numbers, cells, strict=True) if "," in cell]
+            self.commas.setdefault(n, commas[0])
+            self.decimal_comma |= any(
+                not _THOUSANDS.fullmatch(cell) and number_in(cell) is not None for _, cell in commas
+            )
+        with suppress(ValueError):
+            return np.array(list(map(float, cells)))
+        values = list(map(number_in, cells))
+        if None in values:
+            self.wrong.setdefault(n, (numbers[values.index(None)], cells[values.index(None)]))
+        return np.array(values, float)
 
-
-def _padded(path: Path, number: int, cells: list[str], width: int, separator: str | None) -> list[str]:
-    if any(cells[width:]) or (len(cells) < width and separator is None):
-        raise Refusal(f"{path}: line {number} has {len(cells)} values, not {width}; complete or remove that line")
-    return cells + [""] * (width - len(cells))
-
-
-def _column(path: Path, name: str, cells: list[tuple[int, str]], separator: str | None, decimal_comma: bool) -> Array:
-    with suppress(ValueError):  # plain numbers, the usual case, need none of the care below
-        return np.array([float(cell) for _, cell in cells])
-    values = [_number(cell, separator) for _, cell in cells]
-    wrong = [cells[i] for i, value in enumerate(values) if value is None]
-    if 2 * len(wrong) > len(cells):
-        return np.array([cell for _, cell in cells])
-    if not decimal_comma or any("." in cell for _, cell in cells):
-        wrong += [(number, cell) for number, cell in cells if "," in cell]
-    if wrong:
-        raise Refusal(
-            f"{path}: line {wrong[0][0]}, column {name!r}: {wrong[0][1]!r} is not a plain number; "
-            "write it like 1234.5, or remove the line"
-        )
-    return np.array(values, float)
-
-
-def text_of(path: Path, what: str) -> str:
-    return read_text(path, what)
-
-
-def read_ecsv(path: Path, text: str) -> Table:
-    return Table.read(text, format="ascii.ecsv")
+    def table(self, title: list[str]) -> TextTable:
+        doubtful = {n: cell for n, cell in self.commas.items() if n in self.points or not self.decimal_comma}
+        faults = {
+            self.layout.names[n]: Refusal(
+                f"{self.path}: line {number}, column {self.layout.names[n]!r}: {cell!r:.60} is not a plain number; "
+                "write it like 1234.5, or remove the line"
+            )
+            for n, (number, cell) in (doubtful | self.wrong).items()
+        }
+        columns = {}
+        for name, parts in zip(self.layout.names, self.parts, strict=True):
+            if name:
+                columns[name] = np.concatenate(parts)
+            parts.clear()
+        return TextTable(columns, faults, title)

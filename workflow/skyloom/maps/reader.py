@@ -13,7 +13,7 @@ from skyloom.core.arrays import Array, slabs
 from skyloom.core.errors import Refusal, listed, reading
 from skyloom.core.files import check_version
 from skyloom.core.fits_tables import FitsColumn, FitsTable, fits_tables
-from skyloom.core.frames import frame_name
+from skyloom.core.frames import frame_name, same_frame
 from skyloom.core.parallel import log
 from skyloom.core.units import canonical_unit, convertible, root_of_square, unit_factor
 from skyloom.core.values import whole_number
@@ -33,6 +33,8 @@ def read_map(
 
     ``column`` is the name of the column to read, its number from 0, or three names as ``"I,Q,U"``.
     """
+    if not isinstance(path, str | os.PathLike):
+        raise Refusal(f"'path' is {path!r:.60}; give the path of {_WHAT}")
     path = Path(path)
     with reading(path, _WHAT):
         table = _map_table(path)
@@ -75,7 +77,7 @@ def read_map(
 
 
 def is_map(table: FitsTable) -> bool:
-    return any(table.key(name) is not None for name in ("ORDERING", "NSIDE", "PIXTYPE"))
+    return bool(table.key("ORDERING") or table.key("PIXTYPE") or (table.key("NSIDE") and not table.key("MAX-LPOL")))
 
 
 def _map_table(path: Path) -> FitsTable:
@@ -194,11 +196,7 @@ def _frame(table: FitsTable, given: str | None) -> str | None:
     if not _known(given):
         return stated and frame_name(stated, f"{path}: header key 'COORDSYS'")
     frame = frame_name(str(given), path)
-    try:
-        agrees = not stated or frame_name(stated, path) == frame
-    except Refusal:
-        agrees = False
-    if not agrees:
+    if stated and not same_frame(stated, frame):
         log.warning("%s: header key 'COORDSYS' is %s, but the map is read as %s, as asked", path, stated, frame)
     return frame
 

@@ -4,15 +4,17 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import psutil
 from ducc0.healpix import Healpix_Base
 from scipy.spatial import KDTree
 
 from skyloom.core.arrays import Array
 from skyloom.core.errors import Refusal
 from skyloom.core.parallel import available_cores
+from skyloom.core.values import number, whole_number
 from skyloom.maps.pixels import nside_of
 from skyloom.maps.resample import mask_weights
-from skyloom.maps.skymap import UNSEEN, SkyMap, comparable
+from skyloom.maps.skymap import UNSEEN, SkyMap, as_map, checked_beam, comparable
 from skyloom.spectra.coupling import Decoupling, band_means, decouple
 from skyloom.spectra.harmonics import SPECTRA, analyse, cross_spectra
 from skyloom.spectra.windows import beam_window, pixel_window
@@ -113,11 +115,21 @@ def sky_weights(maps: list[SkyMap], mask: SkyMap | None, apodise_deg: float) -> 
     return weights
 
 
+def _check_memory(sky: SkyMap) -> None:
+    """A partial map is small, but its transform works on several copies of the full sky."""
+    needed_gb = 8e-9 * 12 * sky.nside**2 * (1 + 3 * len(sky.columns["values"]))
+    if needed_gb > (present_gb := psutil.virtual_memory().total / 1e9):
+        raise Refusal(
+            f"{sky.source}: a spectrum at nside {sky.nside} needs over {needed_gb:.0f} GB, and there are "
+            f"{present_gb:.0f}; make the map at a lower nside"
+        )
+
+
 def power_spectrum(
     sky: SkyMap,
     other: SkyMap | None = None,
     *,
-    mask: SkyMap | None = None,
+    mask: SkyMap | Array | None = None,
     lmax: int | None = None,
     bin_width: int | None = None,
     pseudo: bool = False,
@@ -128,23 +140,33 @@ def power_spectrum(
 ) -> Spectrum:
     """The auto-spectrum of ``sky``, or its cross-spectrum with ``other``, after removing the mean intensity.
 
-    ``lmax`` defaults to 2 nside. The beam defaults to each map's own, unless ``pseudo``.
+    ``lmax`` defaults to 2 nside. The beam defaults to each map's own, unless ``pseudo``. A ``mask`` that is an array is
+    RING, in the map's frame.
     """
-    second = other or sky
+    sky, second = as_map(sky, "sky"), as_map(sky if other is None else other, "other")
+    if isinstance(mask, np.ndarray):
+        mask = SkyMap.from_array(mask, frame=sky.frame)
+    if beam_fwhm_arcmin is not None:
+        beam_fwhm_arcmin = checked_beam(beam_fwhm_arcmin)
+    _check_memory(sky)
     factor = comparable(sky, second)
     beams = [
         (0 if pseudo else m.beam_fwhm_arcmin or 0) if beam_fwhm_arcmin is None else beam_fwhm_arcmin
         for m in (sky, second)
     ]
     estimator = Estimator(
-        sky_weights([sky, second], mask, apodise_deg),
+        sky_weights(
+            [sky, second],
+            None if mask is None else as_map(mask, "mask"),
+            number(apodise_deg, "'apodise_deg'", "deg", least=0, most=180),
+        ),
         len(sky.columns["values"]) == len(second.columns["values"]) == 3,
-        lmax=lmax,
-        bin_width=bin_width,
+        lmax=None if lmax is None else whole_number(lmax, "'lmax'"),
+        bin_width=None if bin_width is None else whole_number(bin_width, "'bin_width'", most=10**6),
         pseudo=pseudo,
         beams_arcmin=(beams[0], beams[1]),
         remove_pixel_window=remove_pixel_window,
-        threads=threads,
+        threads=None if threads is None else whole_number(threads, "'threads'", least=1, most=10**4),
     )
     return Spectrum(
         ell_min=estimator.ell_min,

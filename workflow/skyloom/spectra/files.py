@@ -9,7 +9,7 @@ from skyloom.core.arrays import Array
 from skyloom.core.files import create_hdf5
 from skyloom.core.tables import squared, write_table
 from skyloom.spectra.estimator import Spectrum
-from skyloom.spectra.theory import THEORY_ROWS
+from skyloom.spectra.theory_tables import THEORY_ROWS
 
 
 def write_spectrum(path: Path, spectrum: Spectrum, pure_numbers: Mapping[str, Array] | None = None) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,13 +10,18 @@ import numpy as np
 from skyloom.core.arrays import Array, slabs
 from skyloom.core.errors import Refusal
 from skyloom.core.frames import Angles, frame_name, rotate
+from skyloom.core.parallel import log
 from skyloom.core.units import canonical_unit, unit_factor
+from skyloom.core.values import number, unmasked
 from skyloom.instrument.noise import NoiseModel
+from skyloom.streams.angles import is_unwrapped
 from skyloom.streams.findings import Findings
+from skyloom.streams.given import plain_column, plain_noise
 
 COLUMNS = ("signal", "theta", "phi", "psi", "flags", "period", "phase", "azimuth", "elevation")
 SLAB_SAMPLES = 1 << 18
 _SINGLE_PRECISION_SLACK = 1e-6
+_HIGHEST_RATE_HZ = 1e9
 
 
 class Column(Protocol):
@@ -61,6 +67,7 @@ class Chunk:
     """One detector over one stretch of evenly sampled, stationary data. Angles are in radians.
 
     ``signal = I + pol_efficiency * (Q cos 2psi + U sin 2psi) + noise``; non-zero ``flags`` mark bad samples.
+    So does the mask of any masked array. Quantities are converted: angles to radians, the signal to the stream's unit.
     """
 
     signal: Column
@@ -85,29 +92,52 @@ class Chunk:
     joined_turns: float = 1.0  # for circles joined into a stream: the measurements behind each sample
     counts: Column | None = None
     file: str = "stream"
+    signal_unit: str | None = None  # of a signal that came as a Quantity, until a Stream converts it
 
     def __post_init__(self) -> None:
-        if not 0 < self.sample_rate_hz < np.inf:
-            raise Refusal(f"{self}: 'sample_rate_hz' is {self.sample_rate_hz}; give a rate above zero")
+        if self.pointing is not None and hasattr(self.signal, "__len__"):
+            for row, name in enumerate(Angles._fields[: 2 + (self.psi is not None)]):
+                object.__setattr__(self, name, angle_column(len(self), self.pointing, row))
+        self._make_plain()
+        if not 1 / _HIGHEST_RATE_HZ <= self.sample_rate_hz <= _HIGHEST_RATE_HZ:
+            raise Refusal(
+                f"{self}: 'sample_rate_hz' is {self.sample_rate_hz}; give a rate above zero, from 1e-9 to 1e9"
+            )
+        if not self.joined_turns > 0:
+            raise Refusal(f"{self}: 'joined_turns' is {self.joined_turns}; run `skyloom average` again")
         if not abs(self.pol_efficiency) <= 1.5:
             raise Refusal(f"{self}: 'pol_efficiency' is {self.pol_efficiency}; give a fraction, not a percentage")
         if (circles := self.circles) and not (
             circles.bins >= 2 and circles.bins * len(circles.turns) == len(self) and np.all(circles.turns > 0)
         ):
             raise Refusal(f"{self}: 'turns' and 'circle_bins' do not fit 'signal'; run `skyloom average` again")
-        if self.pointing is None:
-            self.column("theta"), self.column("phi")
-        else:
-            for row, name in enumerate(Angles._fields[: 2 + (self.psi is not None)]):
-                object.__setattr__(self, name, angle_column(len(self), self.pointing, row))
-        for name, column in self.columns().items():
-            if len(getattr(column, "shape", [0])) != 1:
-                raise Refusal(f"{self}: {name!r} is not one-dimensional; store one value a sample")
-            if len(column) != len(self):
+        self.column("theta"), self.column("phi")
+
+    def _make_plain(self) -> None:
+        """Masks become flags, angles radians, and NumPy's scalars Python's."""
+        if not isinstance(self.templates, Mapping):
+            raise Refusal(f"{self}: 'templates' is {self.templates!r:.60}; give a dict of arrays by name")
+        plain: dict[str, Any] = {"detector": str(self.detector), "name": str(self.name), "templates": {}}
+        for name, unit in (("sample_rate_hz", "Hz"), ("pol_efficiency", ""), ("start_s", "s"), ("joined_turns", "")):
+            value = getattr(self, name)
+            if not (type(value) is float and abs(value) < np.inf) and (value is not None or name != "start_s"):
+                plain[name] = number(value, f"{self}: {name!r}", unit)
+        masks = []
+        for name, given in ({"signal": self.signal} | self.columns()).items():
+            column, mask, stated = (given, None, None) if type(given) is Computed else plain_column(name, given, self)
+            (plain["templates"] if "/" in name else plain)[name.removeprefix("templates/")] = column
+            masks += [] if mask is None else [mask]
+            if name == "signal" and stated:
+                plain["signal_unit"] = stated
+            if len(column) != len(plain["signal"]):
                 raise Refusal(
-                    f"{self}: {name!r} has {len(column)} samples but 'signal' has {len(self)}; "
+                    f"{self}: {name!r} has {len(column)} samples but 'signal' has {len(plain['signal'])}; "
                     "give all of them the same length"
                 )
+        if masks:
+            plain["flags"] = np.any(masks, axis=0) | (False if self.flags is None else plain["flags"][:] != 0)
+        for name, value in plain.items():
+            object.__setattr__(self, name, value)
 
     def __len__(self) -> int:
         return len(self.signal)
@@ -130,7 +160,7 @@ class Chunk:
         """Which samples are flagged, or None where none is."""
         if self.flags is None:
             return None
-        bad = np.asarray(self.flags[start:stop]) != 0
+        bad = np.asarray(_unmasked(self.flags[start:stop])) != 0
         return bad if bad.any() else None
 
     @property
@@ -166,6 +196,7 @@ class Chunk:
     def _finite(
         self, name: str, raw: Array, start: int, bad: Array | None, bounds: tuple[float, float] | None = None
     ) -> Array:
+        raw = _unmasked(raw)
         values = np.asarray(raw if bad is None else np.where(bad, 0, raw), dtype=float)
         low, high = values.min(initial=0), values.max(initial=0)
         if not (np.isfinite(low) and np.isfinite(high)) or max(high, -low) >= 1e29:
@@ -177,6 +208,8 @@ class Chunk:
         if bounds is None or bounds[0] <= low <= high <= bounds[1]:
             return values
         if low < bounds[0] - _SINGLE_PRECISION_SLACK or high > bounds[1] + _SINGLE_PRECISION_SLACK:
+            if name == "phi" and self._phi_is_unwrapped:
+                return values % (2 * np.pi)
             meaning = "colatitude, 0 to pi" if name == "theta" else "longitude, within two turns"
             mistake = "latitude" if name == "theta" and max(high, -low) < np.pi else "degrees"
             raise Refusal(
@@ -184,6 +217,23 @@ class Chunk:
                 f"give radians ({meaning}), not {mistake}"
             )
         return np.clip(values, *bounds)
+
+    @cached_property
+    def _phi_is_unwrapped(self) -> bool:
+        """Whether a longitude beyond two turns was left to grow, and is not in degrees."""
+        stop = min(len(self), 4 * SLAB_SAMPLES)
+        phi, bad = np.array(self.column("phi")[:stop], float), self.bad(0, stop)
+        if bad is not None:
+            phi[bad] = np.nan
+        unwrapped = is_unwrapped(phi)
+        if unwrapped and np.nanmax(np.abs(phi)) <= 360:
+            log.warning("%s: 'phi' grows past two turns, and is read as unwrapped radians; convert it if not", self)
+        return unwrapped
+
+
+def _unmasked(values: Any) -> Any:
+    """A lazy column, such as netCDF's, may give masked slices. NaN there is a bad flag, or else gets refused."""
+    return values if type(values) is np.ndarray or not hasattr(values, "mask") else unmasked(values)[0]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -196,8 +246,20 @@ class Stream:
     findings: Findings | None = None  # set by NoiseEstimate.apply
 
     def __post_init__(self) -> None:
+        chunks = list(self.chunks) if np.iterable(self.chunks) else [self.chunks]
+        if not all(isinstance(chunk, Chunk) for chunk in chunks):
+            raise Refusal(f"stream: 'chunks' is {self.chunks!r:.60}; give a list of Chunk")
+        object.__setattr__(self, "chunks", chunks)
         object.__setattr__(self, "frame", frame_name(self.frame, self))
-        object.__setattr__(self, "unit", canonical_unit(self.unit))
+        object.__setattr__(self, "unit", canonical_unit(self.unit, self))
+        object.__setattr__(self, "chunks", [self._in_own_unit(chunk) for chunk in self.chunks])
+
+    def _in_own_unit(self, chunk: Chunk) -> Chunk:
+        if chunk.signal_unit:
+            factor = unit_factor(chunk.signal_unit, self.unit, f"{chunk}: 'signal'")
+            chunk = replace(chunk, signal=factor * np.asarray(chunk.signal), signal_unit=None)
+        noise = None if chunk.noise is None else plain_noise(chunk.noise, self.unit, chunk)
+        return chunk if noise is chunk.noise else replace(chunk, noise=noise)
 
     def __str__(self) -> str:
         files = list(dict.fromkeys(chunk.file for chunk in self.chunks)) or ["stream"]
@@ -239,8 +301,10 @@ def join_streams(streams: Sequence[Stream]) -> Stream:
     """One stream in the frame and unit of the first. A repeated chunk name gets a suffix."""
     first = streams[0]
     chunks: dict[tuple[str, str], Chunk] = {}
-    for number, stream in enumerate(streams):
+    for place, stream in enumerate(streams):
         for chunk in stream.in_unit(first.unit).in_frame(first.frame).chunks:
-            name = f"{chunk.name}~{number}" if (chunk.detector, chunk.name) in chunks else chunk.name
+            name = chunk.name
+            while (chunk.detector, name) in chunks:
+                name += f"~{place}"
             chunks[chunk.detector, name] = chunk if name == chunk.name else replace(chunk, name=name)
     return replace(first, chunks=list(chunks.values()))

@@ -2,150 +2,228 @@
 
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from functools import lru_cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
-from skyloom.core.arrays import Array
-from skyloom.core.errors import Refusal, reading
+from skyloom.core.errors import Refusal, listed, one_line, reading
 from skyloom.core.files import attribute, open_hdf5
+from skyloom.core.frames import same_frame
 from skyloom.core.parallel import log
+from skyloom.core.units import canonical_unit, factor_to
 from skyloom.instrument.noise import LAW_FIELDS, NoiseModel
-from skyloom.streams.model import COLUMNS, Chunk, Circles, Stream, join_streams
-from skyloom.streams.suspicions import misspelt, psi_looks_like_degrees
+from skyloom.streams.copies import check_copies
+from skyloom.streams.given import ANGLES
+from skyloom.streams.model import COLUMNS, Chunk, Circles, Column, Computed, Stream, join_streams
+from skyloom.streams.stored import StoredColumn, close_files, dead_link, flush_writers, members
+from skyloom.streams.suspicions import angles_like_degrees, ends_in_zeros, misspelt
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
-_Layout = tuple[frozenset[str], frozenset[str]]  # the names of a chunk's datasets, and of its attributes
 _DATASETS = (*COLUMNS, "templates")
 _ATTRIBUTES = (*LAW_FIELDS, "sample_rate_hz", "start_s", "pol_efficiency")
-
-
-class StoredColumn:
-    """A dataset, or one row of it, that keeps no HDF5 handle open."""
-
-    def __init__(self, path: Path, dataset: Any, row: int | None = None, name: str | None = None) -> None:
-        """``dataset`` is an h5py object or its low-level id, which opens several times as fast.
-
-        ``name`` is how ``path`` reaches it, which a link can make differ from its own.
-        """
-        handle = dataset.id if isinstance(dataset, h5py.HLObject) else dataset
-        self.path, self.name, self.row = path, name or dataset.name, row
-        if not isinstance(handle, h5py.h5d.DatasetID) or not (shape := handle.shape) or handle.dtype.kind not in "fiub":
-            raise Refusal(f"{path}: {self.name!r} is not an array of numbers; store one number a sample")
-        self.dtype, self.shape = handle.dtype, shape if row is None else shape[1:]
-        # Contiguous data are read past HDF5, whose lock would let only one thread read.
-        self.offset = handle.get_offset() if h5py.h5f.get_name(handle) == os.fsencode(path) else None
-
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def __getitem__(self, span: slice) -> Array:
-        start, stop, _ = span.indices(len(self))
-        with reading(self.path, f"an HDF5 file with dataset {self.name!r}"):
-            if self.offset is None:
-                status = self.path.stat()
-                dataset = _open_dataset(self.path, self.name, status.st_ino, status.st_mtime_ns)
-                return dataset[start:stop] if self.row is None else dataset[self.row, start:stop]
-            values = np.empty((stop - start, *self.shape[1:]), self.dtype)
-            with self.path.open("rb") as file:
-                file.seek(self.offset + ((self.row or 0) * len(self) + start) * values[:1].nbytes)
-                if file.readinto(values.reshape(-1).view(np.uint8).data) != values.nbytes:
-                    raise EOFError("the file ends early")
-            return values
-
-
-@lru_cache(maxsize=16)
-def _open_dataset(path: Path, name: str, *_identity: int) -> h5py.Dataset:
-    return h5py.File(path, "r", locking=False, rdcc_nbytes=32 << 20)[name]
+_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")  # netCDF's attributes
+_MOST_SPARSE_SAMPLES = 10**8  # that are read to see whether their unwritten parts are flagged
 
 
 def read_stream(paths: Paths) -> Stream:
     """Open one or more stream files as one stream, in the frame and unit of the first."""
-    files = [Path(paths)] if isinstance(paths, str | os.PathLike) else [Path(path) for path in paths]
+    given = [paths] if isinstance(paths, str) or not np.iterable(paths) else list(paths)  # type: ignore[arg-type]
+    if not given or not all(isinstance(path, str | os.PathLike) for path in given):
+        raise Refusal(f"'paths' is {paths!r:.60}; give the path of a stream file, or a list of them")
+    files = list(map(Path, given))  # type: ignore[arg-type]
     refuse_repeats(files)
     try:
-        return join_streams([_read_file(path) for path in files])
+        stream = join_streams([_File(path).read() for path in files])
+        check_copies(stream.chunks)
+        return stream
     finally:
-        _open_dataset.cache_clear()
+        close_files()
 
 
 def refuse_repeats(files: Sequence[Path]) -> None:
-    seen = set()
-    for path in files:
-        if path.resolve() in seen:
+    seen: dict[object, int] = {}
+    for place, path in enumerate(files):
+        with reading(path, "a data file"):
+            status = path.stat()
+        # By inode, so that links count too. Some file systems give none.
+        if seen.setdefault((status.st_dev, status.st_ino or path.resolve()), place) != place:
             raise Refusal(f"{path}: named twice, so its samples would count twice; name each file once")
-        seen.add(path.resolve())
 
 
-def _read_file(path: Path) -> Stream:
-    with reading(path, "a data file"):
-        is_hdf5 = h5py.is_hdf5(path)
-    if not is_hdf5:
-        raise Refusal(f"{path}: is not HDF5; convert it with `skyloom import`, or if it is truncated, copy it again")
-    with open_hdf5(path, "tod") as file:
-        layouts: set[_Layout] = set()
-        chunks = [
-            _read_chunk(path, detector, name, group, layouts)
-            for detector, parent in _subgroups(file)
-            for name, group in _subgroups(parent)
-        ]
-        if not chunks:
-            raise Refusal(f"{path}: holds no group /<detector>/<chunk>/; put 'signal', 'theta' and 'phi' in one")
-        for chunk in {chunk.detector: chunk for chunk in sorted(chunks, key=len)}.values():
-            if psi_looks_like_degrees(chunk):
-                log.warning("%s: 'psi' looks like degrees, but is read as radians; convert it if so", chunk)
-                break
-        return Stream(chunks=chunks, frame=attribute(file, "frame"), unit=attribute(file, "unit"))
+class _File:
+    def __init__(self, path: Path) -> None:
+        self.path, self.unit = path, ""
+        self._met: set[object] = set()  # layouts and notices, each of which is dealt with once
+
+    def read(self) -> Stream:
+        path = self.path
+        with reading(path, "a data file"):
+            if not h5py.is_hdf5(path):
+                mend = "convert it with `skyloom import`" if path.stat().st_size else "it is empty, so write it again"
+                raise Refusal(f"{path}: is not HDF5; {mend}")
+        with open_hdf5(path, "tod") as file:
+            flush_writers(file)
+            self.unit = canonical_unit(attribute(file, "unit"), path)
+            chunks = [self._chunk(*entry) for entry in self._chunk_groups(file)]
+            if not chunks:
+                raise Refusal(f"{path}: holds no group /<detector>/<chunk>/; put 'signal', 'theta' and 'phi' in one")
+            for chunk in {chunk.detector: chunk for chunk in sorted(chunks, key=len)}.values():
+                for name in angles_like_degrees(chunk):
+                    self._notice(chunk, f"{name!r} looks like degrees, but is read as radians; convert it if so")
+            return Stream(chunks=chunks, frame=attribute(file, "frame"), unit=self.unit)
+
+    def _notice(self, place: object, text: str) -> None:
+        if text not in self._met:
+            self._met.add(text)
+            log.warning("%s: %s", place, one_line(text))
+
+    def _chunk_groups(self, file: h5py.File) -> Iterator[tuple[str, str, h5py.Group]]:
+        seen: dict[int, str] = {}
+        for detector, parent in self._subgroups(file, "/"):
+            for name, group in self._subgroups(parent, f"/{detector}"):
+                label, info = f"/{detector}/{name}", h5py.h5g.get_objinfo(group.id)
+                first = seen.setdefault(hash((info.fileno, info.objno)), label)
+                if first == label:
+                    yield detector, name, group
+                else:
+                    log.warning("%s: %s is another name for %s, which is read once", self.path, label, first)
+
+    def _subgroups(self, parent: h5py.Group, label: str) -> list[tuple[str, h5py.Group]]:
+        """In natural order, in which chunk 10 follows chunk 9."""
+        nodes, place = dict(members(self.path, parent)), f"{self.path}: {label}"
+        groups = {name: node for name, node in nodes.items() if isinstance(node, h5py.Group)}
+        for name in groups:
+            if not isinstance(name, str):
+                raise Refusal(f"{place}: the name {name!r} is not UTF-8; rename that group")
+        loose = (nodes.keys() - groups.keys()) & set(COLUMNS)
+        if "signal" in loose and (label != "/" or not groups):
+            raise Refusal(f"{place}: holds 'signal' itself; move its datasets into a group /<detector>/<chunk>/")
+        ignored = loose | parent.attrs.keys() & set(_ATTRIBUTES)
+        if ignored:
+            self._notice(place, f"ignored {listed(sorted(ignored))}, which only a chunk's own group can give")
+        self._check_statements(parent, place)
+        return sorted(groups.items(), key=lambda item: natural_key(item[0]))
+
+    def _check_statements(self, group: h5py.Group, place: str) -> None:
+        """A unit, frame or convention that is stated where it is not read."""
+        for key in group.attrs:
+            word = str(key).lower()
+            if word in ("unit", "units", "frame", "coordsys", "polcconv", "convention", "pol_convention"):
+                value = str(attribute(group, key))
+                if word.startswith("unit"):
+                    differs = canonical_unit(value) != self.unit
+                elif "conv" in word:
+                    differs = value.upper() == "IAU"
+                else:
+                    differs = not same_frame(value, attribute(group.file, "frame", value))
+                if differs:
+                    self._notice(
+                        place, f"attribute {key!r} is {value!r}, but is ignored; convert the data if it is right"
+                    )
+
+    def _chunk(self, detector: str, name: str, group: h5py.Group) -> Chunk:
+        label = f"/{detector}/{name}"
+        place = f"{self.path}: {label}"
+        present, attrs = _names(group.id.links.iterate), _names(partial(h5py.h5a.iterate, group.id))
+        if (present, attrs) not in self._met:
+            self._met.add((present, attrs))
+            for notice in (*misspelt("dataset", present, _DATASETS), *misspelt("attribute", attrs, _ATTRIBUTES)):
+                self._notice(place, notice)
+            if "net" not in attrs and attrs & set(LAW_FIELDS):
+                self._notice(place, f"ignored {listed(sorted(attrs & set(LAW_FIELDS)))}, since 'net' is missing")
+            for key in present - set(_DATASETS):
+                if isinstance(inner := group.get(key), h5py.Group) and "signal" in inner:
+                    self._notice(place, f"group {key!r} is ignored; chunks lie at /<detector>/<chunk>/, no deeper")
+        if attrs - {*_ATTRIBUTES, "scan"}:
+            self._check_statements(group, place)
+        if "signal" not in present:
+            raise Refusal(f"{place}: dataset 'signal' is missing; add it")
+        stored = {key: self._stored(group, label, key) for key in present & {*COLUMNS, "counts"}}
+        fields: dict[str, Any] = {key: self._as_stated(key, *entry) for key, entry in stored.items()}
+        if "templates" in present:
+            if not isinstance(inner := group.get("templates"), h5py.Group):
+                raise Refusal(f"{place}: 'templates' is not a group; store each as the dataset templates/<name>")
+            templates = {key: self._stored(inner, f"{label}/templates", key) for key in inner}
+            fields["templates"] = {key: self._as_stated(f"templates/{key}", *entry) for key, entry in templates.items()}
+        chunk = Chunk(
+            detector=detector,
+            name=name,
+            file=str(self.path),
+            **fields | _described(group, attrs, len(fields["signal"])),
+        )
+        for key in stored.keys() & {"signal", "theta", "phi"}:
+            if stored[key][0].unwritten:
+                _check_holes_are_flagged(chunk, key, stored[key][0], group[key].fillvalue)
+        if "theta" in stored and stored["theta"][0].offset is not None and ends_in_zeros(chunk):
+            self._notice(chunk, "ends in samples that are all zeros; if they were never written, flag or cut them")
+        return chunk
+
+    def _stored(self, group: h5py.Group, label: str, key: str) -> tuple[StoredColumn, Any]:
+        try:
+            handle = h5py.h5o.open(group.id, key.encode())
+        except KeyError:
+            raise dead_link(self.path, group, key) from None
+        return StoredColumn(self.path, handle, name=f"{label}/{key}", sparse=True), handle
+
+    def _as_stated(self, key: str, column: StoredColumn, handle: Any) -> Column:
+        """Heed what the dataset's own attributes say."""
+        place = f"{self.path}: {column.name}"
+        if column.unwritten and key not in ("flags", "signal", "theta", "phi"):
+            self._notice(place, f"{key!r} was not written in full, and the rest reads as its fill value")
+        if not h5py.h5a.get_num_attrs(handle):
+            return column
+        dataset = h5py.Dataset(handle)
+        if packing := [name for name in _PACKING if name in dataset.attrs]:
+            self._notice(place, f"ignored {listed(packing)}; store plain values, and mark bad ones in 'flags'")
+        if key == "signal":
+            self._check_statements(dataset, place)
+        unit = attribute(dataset, "unit", None) or attribute(dataset, "units", None)
+        factor = factor_to("rad", str(unit)) if unit and key in ANGLES and unit not in ("rad", "radians") else 1
+        if factor is None:
+            self._notice(place, f"{key!r} is marked {unit!r}, but is read as radians")
+        return (
+            column
+            if factor in (1, None)
+            else Computed(len(column), lambda lo, hi: column[lo:hi].astype(float) * factor)
+        )
 
 
-def _subgroups(parent: h5py.Group) -> list[tuple[str, h5py.Group]]:
-    """In natural order, in which chunk 10 follows chunk 9."""
-    groups = [(name, node) for name, node in parent.items() if isinstance(node, h5py.Group)]
-    return sorted(groups, key=lambda item: natural_key(item[0]))
+def _check_holes_are_flagged(chunk: Chunk, key: str, column: StoredColumn, fill: float) -> None:
+    def is_flagged(start: int, stop: int) -> bool:
+        values, bad = column[start:stop], chunk.bad(start, stop)
+        filled = ((values == fill) | np.isnan(values)) & (True if bad is None else ~bad)
+        return not np.any(filled[1:] & filled[:-1])
+
+    if chunk.flags is None or len(chunk) > _MOST_SPARSE_SAMPLES or not all(is_flagged(*span) for span in chunk.slabs()):
+        raise Refusal(f"{chunk}: {key!r} was not written in full, and would read as {fill}; write it, or flag the rest")
 
 
-def natural_key(name: str) -> str:
-    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)
-
-
-def _read_chunk(path: Path, detector: str, name: str, group: h5py.Group, layouts: set[_Layout]) -> Chunk:
-    """``layouts`` holds those met so far, whose notices have been given."""
-    present, attrs = _names(group.id.links.iterate), _names(partial(h5py.h5a.iterate, group.id))
-    if (present, attrs) not in layouts:
-        layouts.add((present, attrs))
-        for notice in (*misspelt("dataset", present, _DATASETS), *misspelt("attribute", attrs, _ATTRIBUTES)):
-            log.warning("%s: %s: %s", path, group.name, notice)
-    if "signal" not in present:
-        raise Refusal(f"{path}: {group.name}: dataset 'signal' is missing; add it")
-    fields: dict[str, Any] = {
-        key: StoredColumn(path, h5py.h5o.open(group.id, key.encode()), name=f"/{detector}/{name}/{key}")
-        for key in present & {*COLUMNS, "counts"}
-    }
-    if "templates" in present:
-        fields["templates"] = {
-            key: StoredColumn(path, node, name=f"/{detector}/{name}/templates/{key}")
-            for key, node in group["templates"].items()
-        }
+def _described(group: h5py.Group, attrs: frozenset[str], length: int) -> dict[str, Any]:
+    """The fields of a chunk that come from its attributes."""
+    fields: dict[str, Any] = {}
     if "scan" in attrs:
         from skyloom.streams.track import Track  # only simulated files need the scan code
 
-        fields |= Track.model_validate_json(attribute(group, "scan")).columns(len(fields["signal"]))
+        fields |= Track.model_validate_json(attribute(group, "scan")).columns(length)
     if "circle_bins" in attrs:
-        fields["circles"] = Circles(int(attribute(group, "circle_bins")), group["turns"][:])
+        fields["circles"] = Circles(int(attribute(group, "circle_bins")), group["turns"][: length + 1])
     if "net" in attrs:
         law = {key: _number(group, key) for key in LAW_FIELDS if key in attrs}
         if law.get("knee_hz"):
             law["alpha"] = _number(group, "alpha")
         fields["noise"] = NoiseModel(table=(), **law)
-    fields |= {
+    return fields | {
         key: _number(group, key) for key in {"sample_rate_hz"} | attrs & {"start_s", "pol_efficiency", "joined_turns"}
     }
-    return Chunk(detector=detector, name=name, file=str(path), **fields)
+
+
+def natural_key(name: str) -> str:
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)
 
 
 def _names(iterate: Callable[[Callable[[bytes], None]], object]) -> frozenset[str]:

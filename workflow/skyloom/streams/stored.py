@@ -12,6 +12,7 @@ import numpy as np
 
 from skyloom.core.arrays import Array
 from skyloom.core.errors import Refusal, reading
+from skyloom.core.files import read_hdf5
 from skyloom.core.opened import OpenedFile
 
 MOST_SAMPLES = 10**12  # in one dataset: thirty years at 1 kHz
@@ -41,7 +42,7 @@ class StoredColumn:
         self._file = OpenedFile.at(path)
         offset = handle.get_offset()
         whole = offset is not None and handle.get_storage_size() == prod(shape) * self.dtype.itemsize
-        self.unwritten = not whole and prod(shape) > 0 and _has_holes(h5py.Dataset(handle), f"{path}: {self.name!r}")
+        self.unwritten = not whole and prod(shape) > 0 and has_holes(h5py.Dataset(handle), f"{path}: {self.name!r}")
         if self.unwritten and not sparse:
             raise Refusal(f"{path}: {self.name!r} was not written in full, and would read as zeros; write it again")
         # Contiguous data are read past HDF5, whose lock would let only one thread read.
@@ -73,7 +74,7 @@ def _is_plain(handle: h5py.h5d.DatasetID) -> bool:
     return bool(handle.get_type().equal(h5py.h5t.py_create(handle.dtype, logical=True)))
 
 
-def _has_holes(dataset: h5py.Dataset, label: str, depth: int = 0) -> bool:
+def has_holes(dataset: h5py.Dataset, label: str, depth: int = 0) -> bool:
     """Whether part of the dataset was never written. Refuses one that refers to a file which is not there."""
     if dataset.is_virtual:
         return _virtual_has_holes(dataset, label, depth)
@@ -108,7 +109,7 @@ def _virtual_has_holes(dataset: h5py.Dataset, label: str, depth: int) -> bool:
         )
         if found is None:
             raise missing
-        with open_for_reading(found) as file:
+        with read_hdf5(found) as file:
             inner = file.get(source.dset_name)
             if not isinstance(inner, h5py.Dataset):
                 raise missing
@@ -124,17 +125,21 @@ def _virtual_has_holes(dataset: h5py.Dataset, label: str, depth: int) -> bool:
                 count, fits = dataset.size, True
             if not fits:
                 raise missing
-            holes, covered = holes or _has_holes(inner, label, depth + 1), covered + count
+            holes, covered = holes or has_holes(inner, label, depth + 1), covered + count
     return holes or covered < dataset.size
-
-
-def open_for_reading(path: Path) -> h5py.File:
-    return h5py.File(path, "r", locking=False, rdcc_nbytes=32 << 20)
 
 
 @lru_cache(maxsize=16)
 def _open_dataset(file: OpenedFile, name: str) -> h5py.Dataset:
-    return open_for_reading(file.absolute)[name]
+    return read_hdf5(file.absolute, rdcc_nbytes=32 << 20)[name]
+
+
+def flush_writers(file: h5py.File) -> None:
+    """If the caller has the file open for writing, their datasets may hold samples that are not on the disk yet."""
+    if file.mode != "r":
+        for dataset in h5py.h5f.get_obj_ids(file.id, h5py.h5f.OBJ_DATASET):
+            dataset.flush()
+        file.flush()
 
 
 def close_files() -> None:

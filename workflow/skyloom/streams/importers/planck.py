@@ -10,7 +10,7 @@ import numpy as np
 from skyloom.core.arrays import Array
 from skyloom.core.errors import Refusal, listed, reading
 from skyloom.core.fits_tables import FitsColumn, FitsTable, fits_tables, is_fits
-from skyloom.core.frames import FRAME_LETTERS
+from skyloom.core.frames import same_frame
 from skyloom.core.units import factor_to, unit_factor
 from skyloom.streams.importers.common import Notices, masked_flags, required, signal_unit
 from skyloom.streams.importers.rows import evenly_sampled, timing_of
@@ -104,7 +104,7 @@ def _read_day(day: str, science: Path, pointing: Path, settings: Input, notices:
         timing = timing or timing_of(ticks * tick_s, columns, science, settings.sample_rate_hz, notices)
         chunks += evenly_sampled(columns, timing, science, day, detector=name)
     stated = next(filter(None, (table.key("COORDSYS") for table in fits_tables(pointing))), None)
-    if stated and settings.frame and str(stated)[0].upper() != FRAME_LETTERS[settings.frame]:
+    if stated and settings.frame and not same_frame(stated, settings.frame):
         notices.give(
             pointing, f"header key 'COORDSYS' is {stated}, but the pointing is read as {settings.frame}, as asked"
         )

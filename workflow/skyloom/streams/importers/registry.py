@@ -6,18 +6,29 @@ from pathlib import Path
 
 import numpy as np
 
-from skyloom.core.errors import Refusal, nearest, reading
+from skyloom.core.errors import Refusal, listed, nearest, reading
 from skyloom.core.files import hdf5_format
 from skyloom.core.frames import Angles
+from skyloom.core.parallel import log
+from skyloom.core.units import canonical_unit
 from skyloom.streams.copies import check_copies
 from skyloom.streams.importers import litebird, planck, table, toast
 from skyloom.streams.importers.settings import Input
 from skyloom.streams.model import Chunk, Stream, join_streams
 from skyloom.streams.reader import read_stream, refuse_repeats
 
+_TABLE_SETTINGS = ("templates", "hdu", "angle_unit", "time_unit")
+
 
 def _read_own(paths: Sequence[Path], settings: Input) -> list[Stream]:
     stream = read_stream(paths)
+    if settings.frame not in (None, stream.frame) or canonical_unit(settings.unit or stream.unit) != stream.unit:
+        log.warning(
+            "%s: is %s and in %s by its own attributes, so 'frame' and 'unit' are not used",
+            stream,
+            stream.frame,
+            stream.unit,
+        )
     return [stream.with_chunks(lambda chunk: replace(chunk, flags=None)) if settings.ignore_flags else stream]
 
 
@@ -43,6 +54,8 @@ def import_stream(paths: Sequence[Path], settings: Input) -> Stream:
     refuse_repeats(paths)
     formats = {path: settings.format or recognise(path) for path in paths}
     streams = []
+    if "table" not in formats.values() and (unused := [key for key in _TABLE_SETTINGS if getattr(settings, key)]):
+        log.warning("%s: ignored %s, which only tables use", paths[0], listed(unused))
     for name in dict.fromkeys(formats.values()):
         streams += IMPORTERS[name]([path for path in paths if formats[path] == name], settings)
     stream = join_streams(streams)

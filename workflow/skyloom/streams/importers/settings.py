@@ -39,5 +39,7 @@ class Input(Section):
     """Take tables that cover the same times as different detectors."""
     iau: bool = False
     """The polarisation angle follows the IAU convention, not COSMO."""
+    ideal_plate: bool = False
+    """Take a half-wave plate as ideal, even if the files say that it is not."""
     psi_offsets_deg: dict[str, float] = {}
     """Added to the polarisation angle, by detector."""

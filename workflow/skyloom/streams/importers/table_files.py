@@ -4,24 +4,27 @@ import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from math import prod
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 from astropy.table import Table
 
 from skyloom.core.errors import Refusal, listed, nearest, reading
+from skyloom.core.files import read_hdf5
 from skyloom.core.fits_tables import FitsTable, fits_tables, is_fits
-from skyloom.core.text_tables import read_ecsv, read_text_table, text_of
+from skyloom.core.text_tables import read_ecsv, read_text_table
 from skyloom.core.units import name_and_unit
 from skyloom.core.values import unmasked
 from skyloom.streams.importers.common import Notices
-from skyloom.streams.stored import StoredColumn, members
+from skyloom.streams.stored import StoredColumn, flush_writers, has_holes, members
 
 _WHAT = "a table of samples"
 _KEYS = ("COORDSYS", "EQUINOX", "RADESYS", "TIMEUNIT", "POLCCONV")
 _ASTROPY_SUFFIXES = (".xml", ".vot", ".parquet", ".tbl", ".html")
+_MOST_ARRAY_BYTES = 8 * 10**9
 _SKY_NAMES = {"icrs": ("ra", "dec"), "galactic": ("glon", "glat")}
 
 
@@ -33,6 +36,15 @@ class Field:
     values: Any
     unit: str | None = None
     is_numeric: bool = True
+    fault: Refusal | None = None  # raised if the column is used
+
+
+class Sought(NamedTuple):
+    """Lower-case names, by which to find the right tables in a FITS file, and the header in a text."""
+
+    signal: list[str]
+    pointing: list[str]
+    any: list[str]
 
 
 @dataclass(frozen=True)
@@ -42,29 +54,41 @@ class TableFile:
     others: Mapping[str, Callable[[], list[Field]]] = field(default_factory=dict)  # a FITS file's tables, by name
 
 
-def read_table_file(path: Path, hdu: str | None, signal: list[str], pointing: list[str], notices: Notices) -> TableFile:
-    """``signal`` and ``pointing`` are lower-case names by which to find the right tables in a FITS file."""
+def read_table_file(path: Path, hdu: str | None, sought: Sought, notices: Notices) -> TableFile:
     with reading(path, _WHAT), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         if is_fits(path):
-            return _read_fits(path, hdu, signal, pointing, notices)
+            return _read_fits(path, hdu, sought, notices)
         if zipfile.is_zipfile(path) or path.suffix == ".npz":
             return TableFile(list(_read_npz(path)))
         if h5py.is_hdf5(path):
             return _read_hdf5(path, hdu, notices)
         if set(map(str.lower, path.suffixes[-2:])) & set(_ASTROPY_SUFFIXES):
             return _from_astropy(Table.read(path))
-        text = text_of(path, _WHAT)
-        if text.startswith("# %ECSV"):
-            return _from_astropy(read_ecsv(path, text))
-        columns = read_text_table(path, _WHAT, text)[0]
-        return TableFile([Field(name, values, None, values.dtype.kind == "f") for name, values in columns.items()])
+        if (table := read_ecsv(path, _WHAT)) is not None:
+            return _from_astropy(table)
+        text = read_text_table(path, _WHAT, sought.any)
+        return TableFile(
+            [
+                Field(name, values, None, values.dtype.kind == "f", text.faults.get(name))
+                for name, values in text.columns.items()
+            ]
+        )
 
 
 def _read_npz(path: Path) -> Iterator[Field]:
     with zipfile.ZipFile(path) as archive:
         if not any(name.endswith(".npy") for name in archive.namelist()):
             raise Refusal(f"{path}: is an archive or a spreadsheet, not NumPy's .npz; unpack it, or save it as CSV")
+        for member in archive.infolist():
+            with archive.open(member) as file:
+                # NumPy would make room for whatever the header claims before it reads anything.
+                claimed = _claimed_bytes(file) if member.filename.endswith(".npy") else 0
+            if claimed > min(member.file_size, _MOST_ARRAY_BYTES):
+                raise Refusal(
+                    f"{path}: {member.filename} claims {claimed:.3g} bytes, "
+                    f"more than it holds or than {_MOST_ARRAY_BYTES:.0e}; save it as FITS or HDF5"
+                )
     with np.load(path) as arrays:
         for name in arrays.files:
             if np.ndim(values := arrays[name]):
@@ -72,9 +96,18 @@ def _read_npz(path: Path) -> Iterator[Field]:
                     yield from _fields(column or name, values[column] if column else values)
 
 
+def _claimed_bytes(file: Any) -> int:
+    first_version = np.lib.format.read_magic(file) == (1, 0)
+    shape, _, dtype = (np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0)(
+        file
+    )
+    return 0 if dtype.hasobject else prod(shape) * dtype.itemsize
+
+
 def _read_hdf5(path: Path, place: str | None, notices: Notices) -> TableFile:
     """A table as astropy writes it, or a group of plain datasets. ``place`` is its path in the file."""
-    with h5py.File(path, "r", locking=False) as file:
+    with read_hdf5(path) as file:
+        flush_writers(file)
         if place and place not in file:
             raise Refusal(f"{path}: 'hdu' {place!r} is not in the file; {nearest(place, file)}")
         node, tables = file[place or "/"], []
@@ -88,13 +121,24 @@ def _read_hdf5(path: Path, place: str | None, notices: Notices) -> TableFile:
                 notices.give(
                     path, f"read the table {table.name}, and ignored {listed(t.name for t in others)}; --hdu chooses"
                 )
-            return _from_astropy(Table.read(table, format="hdf5"))
+            if table.nbytes > _MOST_ARRAY_BYTES or has_holes(table, f"{path}: {table.name!r}"):
+                raise Refusal(
+                    f"{path}: {table.name!r} was not written in full, "
+                    f"or is over {_MOST_ARRAY_BYTES:.0e} bytes; write it again, in parts"
+                )
+            return _from_astropy(Table.read(table.parent, path=table.name, format="hdf5"))
         fields = []
         for name, item in members(path, node):
             if isinstance(item, h5py.Dataset) and item.shape and item.dtype.kind in "fiub":
                 unit = item.attrs.get("unit", item.attrs.get("units"))
                 unit = unit.decode() if isinstance(unit, bytes) else unit
-                fields.append(Field(name, StoredColumn(path, item), None if unit is None else str(unit)))
+                fields.append(
+                    Field(
+                        name,
+                        StoredColumn(path, item, sparse="flag" in name.lower()),
+                        None if unit is None else str(unit),
+                    )
+                )
         if not fields:
             raise Refusal(
                 f"{path}: is HDF5 of no known format, with no columns in {node.name}; name their group with --hdu"
@@ -129,7 +173,7 @@ def _fields(name: str, column: Any) -> Iterator[Field]:
         yield Field(name, np.asarray(column), None, False)
 
 
-def _read_fits(path: Path, hdu: str | None, signal: list[str], pointing: list[str], notices: Notices) -> TableFile:
+def _read_fits(path: Path, hdu: str | None, sought: Sought, notices: Notices) -> TableFile:
     tables = fits_tables(path, _WHAT)
     if not tables:
         raise Refusal(f"{path}: is a FITS file with no table; give {_WHAT}")
@@ -145,7 +189,7 @@ def _read_fits(path: Path, hdu: str | None, signal: list[str], pointing: list[st
         if not chosen:
             raise Refusal(f"{path}: 'hdu' {hdu!r} is not a table; {nearest(hdu, [table.name for table in tables])}")
     else:
-        chosen = having(signal) or [max(having(pointing) or tables, key=lambda table: table.rows)]
+        chosen = having(sought.signal) or [max(having(sought.pointing) or tables, key=lambda table: table.rows)]
     main, *rivals = chosen
     if rivals:
         notices.give(
@@ -153,7 +197,7 @@ def _read_fits(path: Path, hdu: str | None, signal: list[str], pointing: list[st
             f"the signal is read from HDU {main.name}, and not from {listed(t.name for t in rivals)}; --hdu chooses",
         )
     found, header = fields(main), main
-    beside = [table for table in having(pointing) if table.rows == main.rows]
+    beside = [table for table in having(sought.pointing) if table.rows == main.rows]
     if len(beside) == 1 and beside[0] is not main:
         header, own = beside[0], {name.lower() for name in main.names}
         found += [column for column in fields(header) if column.name.lower() not in own]

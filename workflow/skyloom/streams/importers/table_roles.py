@@ -15,7 +15,7 @@ from skyloom.core.frames import frame_name
 from skyloom.core.units import factor_to, name_and_unit
 from skyloom.streams.importers.common import Notices, signal_unit
 from skyloom.streams.importers.settings import Input
-from skyloom.streams.importers.table_files import Field, read_table_file
+from skyloom.streams.importers.table_files import Field, Sought, read_table_file
 from skyloom.streams.model import Computed
 
 USUAL_NAMES = {
@@ -54,8 +54,9 @@ class Roles:
             names = [name.strip().lower() for text in texts for name in (text, *text.split(","))]
             return names + [name_and_unit(name)[0] for name in names]
 
-        pointing = [*sought("dec", "theta"), "glat", "elat"]
-        self.file = read_table_file(path, settings.hdu, sought("signal"), pointing, notices)
+        others = [name.lower() for name in settings.templates] + [name for pair in _OTHER_PAIRS for name in pair]
+        names = Sought(sought("signal"), [*sought("dec", "theta"), "glat", "elat"], sought(*USUAL_NAMES) + others)
+        self.file = read_table_file(path, settings.hdu, names, notices)
         self.named = {
             role: [text] if _matches(text, self.file.fields) else [n.strip() for n in text.split(",") if n.strip()]
             for role, text in settings.columns.items()
@@ -90,6 +91,8 @@ class Roles:
         if rest and not _matches(name, fields) and hdu.strip().upper() in self.file.others:
             fields, name = self.file.others[hdu.strip().upper()](), rest.strip()
         if found := _matches(name, fields):
+            if found[0].fault:
+                raise found[0].fault
             if len(found) > 1:
                 self.notices.give(self.path, f"column {found[0].name!r} is read, and {found[1].name!r} is ignored")
             return replace(found[0], unit=found[0].unit or name_and_unit(found[0].name)[1])
@@ -111,7 +114,7 @@ class Roles:
         found = self.field(name)
         values, width = found.values, prod(found.values.shape[1:])
         if not found.is_numeric or not width:
-            example = f", such as {str(values[:1][0])!r:.40}" if len(values) and width else ""
+            example = f", such as {values[:1].astype(str).tolist()[0]!r:.40}" if len(values) and width else ""
             raise Refusal(f"{self.path}: column {name!r} holds other things than numbers{example}; convert it")
 
         def read(start: int, stop: int) -> Array:

@@ -10,11 +10,11 @@ from skyloom.core.arrays import Array
 from skyloom.core.errors import Refusal
 
 # Lengths of time are in steps between samples.
-LONGEST_FILLED_GAP = 2048
+_LONGEST_FILLED_GAP = 2048
 _OFF_BEAT = 0.3
 _SURELY_A_GAP = 4
 _BEAT_WINDOW = 33
-RATE_TOLERANCE = 1e-3
+_RATE_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -43,13 +43,13 @@ def fit_times(time_s: Array, source: object, stated_hz: float | None, directions
         strides = _strides(time_s, stated_hz, source)
     step_s, residuals = _line(time_s, strides)
     rate_hz, scatter = 1 / step_s, float(np.ptp(residuals))
-    if stated_hz and abs(stated_hz / rate_hz - 1) <= RATE_TOLERANCE + min(scatter / len(time_s), 0.05):
+    if stated_hz and abs(stated_hz / rate_hz - 1) <= _RATE_TOLERANCE + min(scatter / len(time_s), 0.05):
         rate_hz = stated_hz
     elif stated_hz:
         doubts.append(
             f"the sample rate is given as {stated_hz:.6g} Hz, but 'time' shows {rate_hz:.6g} Hz, which is used"
         )
-    if not doubts and scatter > max(_SURELY_A_GAP, RATE_TOLERANCE * len(time_s)):
+    if not doubts and scatter > max(_SURELY_A_GAP, _RATE_TOLERANCE * len(time_s)):
         doubts.append("'time' strays from a steady sample rate; if the rate changes, import each part on its own")
     if np.mean(strides > 1) > 0.2:
         doubts.append("by 'time', rows are missing at over a fifth of the steps; check that the rate does not change")
@@ -88,19 +88,21 @@ def _strides(time_s: Array, stated_hz: float | None, source: object) -> Array:
         through_jitter = _through_jitter(time_s, typical_s)
         if through_jitter is not None:
             return through_jitter
-    if np.count_nonzero(strides == 0) > 0.05 * len(strides) + 1 or not strides.any():
+    if np.count_nonzero(strides == 0) > 0.05 * len(strides) + 1 or not np.any(strides == 1):
         raise Refusal(
             f"{source}: 'time' does not advance evenly at {1 / step_s:.6g} Hz; resample, store times more precisely, "
             "or do without them by --column time= and --sample-rate-hz"
         )
     # The length of a long gap can be counted only with the fitted step.
-    recounted = _on_the_beat(steps_s / _line(time_s, np.where(strides > _SURELY_A_GAP, 0, strides))[0])
-    return np.where(steps_s > _SURELY_A_GAP * step_s, recounted, strides)
+    step_s, residuals = _line(time_s, np.where(strides > _SURELY_A_GAP, 0, strides))
+    # Rounding can put a gap off the beat by twice as much as it does a single step.
+    slack = max(_OFF_BEAT, 2.5 * float(np.quantile(np.abs(np.diff(residuals)), 0.9)))
+    return np.where(steps_s > 1.75 * step_s, _on_the_beat(steps_s / step_s, slack), strides)
 
 
-def _on_the_beat(steps: Array) -> Array:
+def _on_the_beat(steps: Array, slack: float = _OFF_BEAT) -> Array:
     whole = np.rint(steps)
-    return np.where((np.abs(steps - whole) <= _OFF_BEAT) & (whole <= LONGEST_FILLED_GAP), whole, 0).astype(np.int64)
+    return np.where((np.abs(steps - whole) <= slack) & (whole <= _LONGEST_FILLED_GAP), whole, 0).astype(np.int64)
 
 
 def _through_jitter(time_s: Array, typical_s: float) -> Array | None:

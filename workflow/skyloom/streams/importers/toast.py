@@ -1,8 +1,8 @@
 """Observations saved by TOAST 3's SaveHDF5."""
 
 import json
+import re
 from collections.abc import Sequence
-from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -12,16 +12,17 @@ import numpy as np
 from astropy.table import QTable
 
 from skyloom.core.arrays import Array
-from skyloom.core.errors import Refusal, nearest, reading
-from skyloom.core.files import attribute
+from skyloom.core.errors import Refusal, listed, nearest, reading
+from skyloom.core.files import attribute, read_hdf5
 from skyloom.core.frames import Angles
+from skyloom.core.opened import OpenedFile
 from skyloom.core.parallel import log
-from skyloom.core.units import unit_factor
-from skyloom.instrument.noise import NoiseModel
-from skyloom.streams.importers.common import detector_angles, required
+from skyloom.streams.importers.common import Notices, detector_angles, masked_flags, required, signal_unit
+from skyloom.streams.importers.rows import evenly_sampled, timing_of
 from skyloom.streams.importers.settings import Input
+from skyloom.streams.importers.toast_noise import noise_models
 from skyloom.streams.model import Chunk, Column, Computed, Stream, polarised_pointing
-from skyloom.streams.reader import StoredColumn
+from skyloom.streams.stored import StoredColumn, members
 
 _DATASETS = {
     "signal": "detdata/signal",
@@ -31,7 +32,11 @@ _DATASETS = {
     "boresight": "shared/boresight_radec",
     "hwp": "shared/hwp_angle",
     "azimuth": "shared/azimuth",
+    "elevation": "shared/elevation",
+    "noise": "metadata/noise_model",
 }
+# What a dataset of another name may be, when the usual one is absent.
+_HINTS = {"flags": "flag", "shared_flags": "flag", "hwp": "hwp", "noise": "noise"}
 _DETECTOR_BITS, _SHARED_BITS = 7, 15  # what TOAST's own map-maker cuts
 
 
@@ -42,90 +47,143 @@ def read(paths: Sequence[Path], settings: Input) -> list[Stream]:
         role: f"{path.split('/')[0]}/{settings.columns.get(role, path).split('/')[-1]}"
         for role, path in _DATASETS.items()
     }
-    if not settings.frame:
+    if not settings.frame and names["boresight"].endswith("radec"):
         log.info("%s: %s is taken as equatorial, as its name says; --frame overrides", paths[0], names["boresight"])
-    streams = []
+    streams, notices = [], Notices()
     for path in paths:
-        with reading(path, "a TOAST 3 observation"), h5py.File(path, "r", locking=False) as file:
-            if (version := int(attribute(file, "toast_format_version"))) != 2:
-                raise Refusal(f"{path}: 'toast_format_version' is {version}, not 2; save it again with TOAST 3.0.6")
-            for role in {"signal", "time", "boresight", *settings.columns}:
-                if names[role] not in file:
-                    raise Refusal(f"{path}: dataset {names[role]!r} is missing; name yours with --column {role}=NAME")
+        with reading(path, "a TOAST 3 observation"), read_hdf5(path) as file:
+            _check_layout(path, file, names, settings, notices)
             frame = settings.frame or ("equatorial" if names["boresight"].endswith("radec") else None)
-            unit = required(settings.unit or attribute(file[names["signal"]], "units", ""), path, "unit", "K, mK or uK")
-            chunks = [replace(c, flags=None) if settings.ignore_flags else c for c in _chunks(path, file, names, unit)]
-        streams.append(
-            Stream(
-                chunks=chunks,
-                frame=required(frame, path, "frame", "ecliptic, galactic or equatorial"),
-                unit=unit,
-            )
-        )
+            frame = required(frame, path, "frame", "ecliptic, galactic or equatorial")
+            unit = signal_unit(attribute(file[names["signal"]], "units", ""), settings, path, notices)
+            unit = required(unit, path, "unit", "K, mK or uK")
+            streams.append(Stream(chunks=_chunks(path, file, names, unit, settings, notices), frame=frame, unit=unit))
     return streams
 
 
-def _chunks(path: Path, file: h5py.File, names: dict[str, str], unit: str) -> list[Chunk]:
+def _check_layout(path: Path, file: h5py.File, names: dict[str, str], settings: Input, notices: Notices) -> None:
+    if (version := int(attribute(file, "toast_format_version"))) not in (1, 2):
+        raise Refusal(f"{path}: 'toast_format_version' is {version}, not 1 or 2; save it again with TOAST 3.0.6")
+    for role, name in names.items():
+        folder, base = name.split("/")
+        present = [str(key) for key, _ in members(path, file[folder])] if folder in file else []
+        if base not in present and role in ("signal", "time", "boresight", *settings.columns):
+            raise Refusal(
+                f"{path}: dataset {name!r} is missing; name yours with --column {role}=NAME, from: {listed(present)}"
+            )
+        others = [key for key in present if role in _HINTS and _HINTS[role] in key.lower() and key != base]
+        if others and role not in settings.columns and (base not in present or role == "noise"):
+            notices.give(path, f"ignored {listed(others)} in {folder}; to use one, give --column {role}=NAME")
+    for detector in json.loads(attribute(file, "observation_detectors")):
+        if re.match(r"demod\d[ri]?_", detector):
+            raise Refusal(
+                f"{path}: detector {detector!r} is demodulated, which cannot be mapped here; "
+                "give the observation as it was before Demodulate"
+            )
+
+
+def _chunks(
+    path: Path, file: h5py.File, names: dict[str, str], unit: str, settings: Input, notices: Notices
+) -> list[Chunk]:
     plane = QTable.read(file, path="instrument/focalplane")
     rows = {str(row["name"]): row for row in plane}
+    detectors = json.loads(attribute(file, "observation_detectors"))
+    stored = file[names["signal"]]
+    if (count := len(stored if isinstance(stored, h5py.Dataset) else stored.get("stream_starts", detectors))) != len(
+        set(detectors)
+    ):
+        raise Refusal(
+            f"{path}: {names['signal']!r} has {count} rows for {len(set(detectors))} detectors; save it again"
+        )
     cut = json.loads(attribute(file, "observation_detector_flags", "{}"))
     shared = {
-        role: StoredColumn(path, file[name])
+        role: StoredColumn(path, file[name], name=name, sparse=role == "shared_flags")
         for role, name in names.items()
         if name.startswith("shared") and name in file
     }
+    time_s, rate_hz = shared["time"][:].astype(float), float(plane.meta["sample_rate"].to_value("Hz"))
+    models, timing = noise_models(path, file.get(names["noise"]), rows, rate_hz, len(time_s), unit, notices), None
     chunks = []
-    for row, name in enumerate(json.loads(attribute(file, "observation_detectors"))):
+    for row, name in enumerate(detectors):
         if cut.get(name, 0) & _DETECTOR_BITS:
             log.warning("%s: dropped detector %s: it is flagged as a whole", path, name)
             continue
-        signal = _detector_data(path, file[names["signal"]], row)
-        for role, column in shared.items():
+        signal = _detector_data(path, stored, row)
+        flags = _detector_data(path, file[names["flags"]], row) if names["flags"] in file else None
+        for role, column in (*shared.items(), ("flags", signal if flags is None else flags)):
             if len(column) != len(signal):
                 raise Refusal(f"{path}: {names[role]!r} has {len(column)} samples, not {len(signal)}; save it again")
-        flags = _detector_data(path, file[names["flags"]], row) if names["flags"] in file else None
-        leakage = float(rows[name]["pol_leakage"]) if "pol_leakage" in plane.colnames else 0.0
-        chunks.append(
-            Chunk(
-                signal=signal,
-                flags=_flags(len(signal), flags, shared.get("shared_flags")),
-                azimuth=shared.get("azimuth"),
-                detector=name,
-                name=attribute(file, "observation_name").replace("/", "_"),
-                sample_rate_hz=float(plane.meta["sample_rate"].to_value("Hz")),
-                start_s=float(shared["time"][:1][0]),
-                pol_efficiency=(1 - leakage) / (1 + leakage),
-                noise=_noise(path, file, rows[name], unit),
-                file=str(path),
-                **_pointing(shared, rows[name]),
-            )
+        bits = _DETECTOR_BITS if settings.flag_mask is None else settings.flag_mask
+        whole = Chunk(
+            signal=signal,
+            flags=None
+            if settings.ignore_flags
+            else _flags(len(signal), (flags, bits), (shared.get("shared_flags"), _SHARED_BITS)),
+            azimuth=shared.get("azimuth"),
+            elevation=shared.get("elevation"),
+            detector=name,
+            name=attribute(file, "observation_name").replace("/", "_"),
+            sample_rate_hz=rate_hz,
+            start_s=float(time_s[0]),
+            pol_efficiency=_efficiency(path, rows[name], notices),
+            noise=models.get(name),
+            file=str(path),
+            **_pointing(shared, rows[name]),
         )
+        if np.all(np.abs((time_s - time_s[0]) * rate_hz - np.arange(len(time_s))) < 0.5):
+            chunks.append(whole)
+            continue
+        # The times have gaps, or another rate than the focal plane's.
+        timing = timing or timing_of(time_s, whole.columns(), path, rate_hz, notices)
+        described = {"detector": name, "pol_efficiency": whole.pol_efficiency, "noise": whole.noise}
+        chunks += evenly_sampled(whole.columns(), timing, path, whole.name, **described)
     return chunks
+
+
+def _efficiency(path: Path, detector: Any, notices: Notices) -> float:
+    leakage = float(detector["pol_leakage"]) if "pol_leakage" in detector.colnames else 0.0
+    efficiency = (1 - leakage) / (1 + leakage)
+    if "pol_efficiency" in detector.colnames and not np.isclose(detector["pol_efficiency"], efficiency, atol=1e-4):
+        notices.give(path, "'pol_efficiency' disagrees with 'pol_leakage', and is ignored, as in TOAST's own weights")
+    return efficiency
 
 
 def _detector_data(path: Path, node: Any, row: int) -> Column:
     if isinstance(node, h5py.Dataset):
-        return StoredColumn(path, node, row)
+        return StoredColumn(path, node, row, sparse="flag" in node.name)
+    if "stream_starts" not in node or "flacarray_format_version" not in node.attrs:
+        raise Refusal(f"{path}: {node.name!r} is compressed in TOAST's old way; save it again with TOAST 3.0.6")
     if find_spec("flacarray") is None:
         raise Refusal(f"{path}: {node.name!r} is compressed with FLAC; install skyloom's extra `flac` (flacarray)")
     from flacarray.hdf5 import read_array
 
     name, keep = node.name, np.arange(len(node["stream_starts"])) == row
+    opened = OpenedFile.at(path)
 
     def decompress(start: int, stop: int) -> Array:
-        with reading(path, f"FLAC data in {name!r}"), h5py.File(path, "r", locking=False) as file:
+        with reading(path, f"FLAC data in {name!r}"), read_hdf5(opened.unchanged()) as file:
             return np.ravel(read_array(file[name], keep=keep, stream_slice=slice(start, stop)))
 
     return Computed(int(attribute(node["stream_starts"], "stream_size")), decompress)
 
 
-def _flags(length: int, own: Column | None, shared: Column | None) -> Column | None:
-    parts = [(column, bits) for column, bits in ((own, _DETECTOR_BITS), (shared, _SHARED_BITS)) if column is not None]
-    return Computed(length, lambda lo, hi: np.any([c[lo:hi] & bits for c, bits in parts], axis=0)) if parts else None
+def _flags(length: int, *masked: tuple[Column | None, int]) -> Column | None:
+    parts = [(column, bits) for column, bits in masked if column is not None]
+    return (
+        Computed(length, lambda lo, hi: np.any([masked_flags(c[lo:hi], bits) for c, bits in parts], axis=0))
+        if parts
+        else None
+    )
 
 
 def _pointing(shared: dict[str, StoredColumn], detector: Any) -> dict[str, Any]:
     quaternion = np.array(detector["quat"], float)
+    if (
+        shared["boresight"].shape[1:] != (4,)
+        or quaternion.shape != (4,)
+        or not np.isclose(quaternion @ quaternion, 1, atol=0.2)
+    ):
+        raise ValueError(f"the boresight, or 'quat' of {detector['name']}, is not a unit quaternion")
     gamma_rad = detector["gamma"].to_value("rad") if "hwp" in shared else 0.0
 
     def look(start: int, stop: int, _polarised: bool) -> Angles:
@@ -137,16 +195,3 @@ def _pointing(shared: dict[str, StoredColumn], detector: Any) -> dict[str, Any]:
         )
 
     return polarised_pointing(len(shared["boresight"]), look)
-
-
-def _noise(path: Path, file: h5py.File, detector: Any, unit: str) -> NoiseModel | None:
-    """The observation's own model if it has one, else the focal plane's. TOAST's slope is positive."""
-    analytic = {row[0].decode(): tuple(row)[2:] for row in file.get("metadata/noise_model/analytic", ())}
-    if str(detector["name"]) in analytic:
-        f_min_hz, knee_hz, slope, net = map(float, analytic[str(detector["name"])])
-    elif "psd_net" in detector.colnames:
-        f_min_hz, knee_hz = (float(detector[key].to_value("Hz")) for key in ("psd_fmin", "psd_fknee"))
-        slope, net = float(detector["psd_alpha"]), float(detector["psd_net"].to_value("K s(1/2)"))
-    else:
-        return None
-    return NoiseModel(net=net * unit_factor("K", unit, path), knee_hz=knee_hz, alpha=-slope, f_min_hz=f_min_hz)

@@ -1,0 +1,165 @@
+"""Find the separator, the header and the first row of a text table, as people and spreadsheets save them."""
+
+import csv
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+from skyloom.core.errors import Refusal, listed
+from skyloom.core.units import name_and_unit
+
+MOST_COLUMNS = 10_000
+MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "--"}
+_MOST_TITLE_LINES = 5000
+_UNIT = re.compile(
+    r"[\[(].*[\])]|(?i:deg(rees?)?|rad(ians?)?|[mun]?s|sec|h|d|days?|mjd|counts)|[umn\u00b5]?K(_CMB|\^?2)?|-+"
+)
+_WORD = re.compile(r'"[^"]*"|[^\s\[(]+(?:\s*[\[(][^\])]*[\])]\S*)?|[\[(][^\])]*[\])]|\S+')
+_COMMA_NUMBER = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
+
+
+@dataclass(frozen=True)
+class Layout:
+    separator: str | None  # None for any white space
+    names: list[str]  # empty for a column that has none
+    heading: list[str]  # the header's cells, since files that were joined repeat them
+    first: int  # the index of the first line of data
+    is_text: list[bool]
+
+
+def is_comment(line: str) -> bool:
+    return line.lstrip().startswith("#") and not line.lstrip().startswith("#N/A")
+
+
+def is_blank(line: str) -> bool:
+    return not line.strip(' \t,;|"')
+
+
+def cells_of(line: str, separator: str | None) -> list[str]:
+    if '"' in line:
+        line = line.replace("\t", " ").strip() if separator is None else line
+        cells = next(csv.reader([line], delimiter=separator or " ", skipinitialspace=True))
+    else:
+        cells = line.split(separator)
+    return [cell.strip().strip("'") for cell in cells]
+
+
+def number_in(cell: str) -> float | None:
+    """NaN for a blank, None for a word. Takes decimal commas, Fortran's exponents, true and false."""
+    try:
+        return float(cell)
+    except ValueError:
+        word = cell.lower()
+    if word in MISSING:
+        return float("nan")
+    word = word.replace(",", ".") if _COMMA_NUMBER.fullmatch(word) else word
+    try:
+        return float({"true": "1", "false": "0"}.get(word) or re.sub(r"(?<=[\d.])d(?=[-+\d])", "e", word))
+    except ValueError:
+        return None
+
+
+def _count_numbers(cells: Sequence[str]) -> tuple[int, int]:
+    """Of the cells that are not blank: how many are numbers, and how many there are."""
+    filled = [cell for cell in cells[:MOST_COLUMNS] if cell.lower() not in MISSING]
+    return sum(number_in(cell) is not None for cell in filled), len(filled)
+
+
+def find_layout(lines: Sequence[str], known: Collection[str], source: object, what: str) -> Layout:
+    """From a file's first lines. Of several that could be the header, the one with most ``known`` names is."""
+    kept = [i for i, line in enumerate(lines[:_MOST_TITLE_LINES]) if not is_blank(line)]
+    body = [i for i in kept if not is_comment(lines[i])]
+    separator = _separator([lines[i] for i in body[len(body) // 2 :][:20]])
+
+    def score(cells: list[str]) -> int:
+        return sum(bool({cell.lower(), name_and_unit(cell)[0].lower()} & set(known)) for cell in cells[:MOST_COLUMNS])
+
+    widths = [len(cells_of(lines[i], separator)) for i in body[len(body) // 2 :][:20]]
+    above: list[tuple[int, list[str]]] = []
+    first, named = None, False
+    for i in kept:
+        cells = cells_of(lines[i], separator)
+        numbers, filled = (0, 1) if is_comment(lines[i]) else _count_numbers(cells)
+        if (named and numbers and (numbers >= 2 or number_in(cells[0]) is not None) and len(cells) in widths) or (
+            numbers >= 2
+            and 2 * numbers >= filled
+            and (named or len(cells) in widths or not _header_follows(lines, body, i, separator))
+        ):
+            first = i
+        if first is not None:
+            break
+        above.append((i, _header_cells(lines[i], separator)))
+        named = named or score(above[-1][1]) >= 2
+    if first is None:
+        raise Refusal(f"{source}: holds no rows of numbers; give {what}")
+    row = cells_of(lines[first], separator)
+    if len(row) > MOST_COLUMNS:
+        raise Refusal(f"{source}: has {len(row)} columns, over {MOST_COLUMNS}; write one sample a line")
+    width = _filled_width(row)
+    if above and lines[first].startswith('"') and len(above[-1][1]) == width - 1:
+        above[-1][1].insert(0, "")  # R writes no name above its row numbers
+    fitting = [(i, cells) for i, cells in above if _filled_width(cells) >= width and (separator or len(cells) == width)]
+    titled = [(i, cells) for i, cells in fitting if any(re.search(r"\w", cell) for cell in cells)]
+    candidates = [entry for entry in titled if not _are_units(entry[1]) or score(entry[1]) >= 2] or titled
+    if not candidates:
+        for i, cells in above:
+            if score(cells) >= 2 and (not is_comment(lines[i]) or 2 * score(cells) > len(cells)):
+                raise Refusal(
+                    f"{source}: line {i + 1} names {_filled_width(cells)} columns, "
+                    f"but line {first + 1} has {width} values; make them agree"
+                )
+        names = heading = [f"col{n + 1}" for n in range(max(width, *widths) if separator else width)]
+    else:
+        place, heading = max(candidates, key=lambda entry: (score(entry[1]), entry[0]))
+        names = heading[: _filled_width(heading)]
+        for i, cells in above:
+            if (
+                i > place
+                and _are_units(cells)
+                and (len(cells) == len(names) or (separator and len(cells) >= len(names)))
+            ):
+                units = [cell.strip("[]() -") for cell in cells]
+                names = [
+                    f"{name} [{unit}]" if name and unit else name for name, unit in zip(names, units, strict=False)
+                ]
+                break
+    if len(set(filter(None, names))) < sum(map(bool, names)):
+        raise Refusal(f"{source}: the header names a column twice ({listed(names)}); rename one")
+    sample = [cells_of(lines[i], separator) for i in body if i >= first][: max(1, 20_000 // len(names))]
+    counts = [_count_numbers([cells[n] for cells in sample if n < len(cells)]) for n in range(len(names))]
+    return Layout(separator, names, heading, first, [2 * numbers < filled for numbers, filled in counts])
+
+
+def _separator(sample: list[str]) -> str | None:
+    """Of those on most lines, the one that leaves the largest share of numbers."""
+
+    def share(separator: str | None) -> float:
+        numbers, filled = _count_numbers([cell for line in sample for cell in cells_of(line, separator)])
+        return numbers / max(filled, 1) * (numbers >= min(2, filled))
+
+    found = [mark for mark in ";|\t," if 2 * sum(mark in line.strip() for line in sample) > len(sample)]
+    return max([*found, None], key=lambda separator: share(separator) * (1 if separator else 0.8))
+
+
+def _header_follows(lines: Sequence[str], body: list[int], index: int, separator: str | None) -> bool:
+    return any(_count_numbers(cells_of(lines[i], separator))[0] == 0 for i in [i for i in body if i > index][:20])
+
+
+def _header_cells(line: str, separator: str | None) -> list[str]:
+    text = line.lstrip().lstrip("#") if is_comment(line) else line
+    if separator is None or (separator not in text and is_comment(line)):
+        return [word.strip("\"'") for word in _WORD.findall(text[:100_000])]  # a unit in brackets stays with its name
+    return cells_of(text, separator)
+
+
+def _filled_width(cells: list[str]) -> int:
+    return max((n + 1 for n, cell in enumerate(cells) if cell), default=0)
+
+
+def _are_units(cells: list[str]) -> bool:
+    filled = [cell for cell in cells if cell]
+    return (
+        bool(filled)
+        and 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in filled) >= len(filled)
+        and any(cell.strip("-") for cell in filled)
+    )

@@ -1,0 +1,61 @@
+"""Columns and numbers as the API's users give them: lists, masked arrays, Quantities, pandas' series."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from skyloom.core.arrays import Array
+from skyloom.core.errors import Refusal
+from skyloom.core.units import factor_to, unit_factor
+from skyloom.core.values import mask_of, number, unmasked
+from skyloom.instrument.noise import NoiseModel
+
+ANGLES = ("theta", "phi", "psi", "phase", "azimuth", "elevation")
+_NOISE_UNITS = {"net": "", "knee_hz": "Hz", "alpha": "", "f_min_hz": "Hz"}
+
+
+def plain_column(name: str, column: Any, source: object) -> tuple[Any, Array | None, str | None]:
+    """The column, with angles in radians; which samples it masks; and its unit. One that is lazy stays so."""
+    if not hasattr(column, "__getitem__") or not hasattr(column, "__len__") or isinstance(column, str | bytes | dict):
+        raise Refusal(f"{source}: {name!r} is {column!r:.60}; give an array with one value a sample")
+    mask = unit = None
+    in_memory = isinstance(column, np.ndarray | list | tuple | range) or hasattr(column, "to_numpy")
+    if in_memory and type(column) is not np.ndarray and not isinstance(column, np.memmap):
+        mask = mask_of(column)
+        try:
+            column, unit = unmasked(column)
+        except (TypeError, ValueError):
+            raise Refusal(f"{source}: {name!r} is not an array of real numbers; give one number a sample") from None
+    if getattr(getattr(column, "dtype", None), "kind", "f") not in "fiub":
+        raise Refusal(f"{source}: {name!r} holds {column.dtype}; give one real number a sample")
+    if len(getattr(column, "shape", [0])) != 1:
+        raise Refusal(f"{source}: {name!r} is not one-dimensional; store one value a sample")
+    if unit and name in ANGLES:
+        if (factor := factor_to("rad", unit)) is None:
+            raise Refusal(f"{source}: {name!r} is in {unit!r}; give an angle")
+        column = column * factor
+    return column, mask, unit
+
+
+def plain_noise(noise: Any, unit: str, source: object) -> NoiseModel:
+    """With floats for its numbers, and ``net`` in the stream's ``unit``."""
+    if not isinstance(noise, NoiseModel):
+        raise Refusal(f"{source}: 'noise' is {noise!r:.60}; give a NoiseModel")
+    given = {name: value for name in _NOISE_UNITS if not isinstance(value := getattr(noise, name), float | int)}
+    if hasattr(given.get("net"), "unit"):
+        from astropy import units  # the caller has imported it already
+
+        level = given["net"].unit * units.s**-0.5
+        level = level if units.s not in level.bases and units.Hz not in level.bases else level.decompose()
+        temperature = level.is_equivalent(units.K)
+        factor = (
+            level.to(units.K) * unit_factor("K", unit, source)
+            if temperature
+            else unit_factor(str(level), unit, f"{source}: 'net' over sqrt(s)")
+        )
+        given["net"] = given["net"].value * factor
+    plain: dict[str, Any] = {
+        name: number(value, f"{source}: {name!r}", _NOISE_UNITS[name]) for name, value in given.items()
+    }
+    return replace(noise, **plain) if plain else noise
