@@ -19,6 +19,7 @@ input:  # Your own data. With no files, the simulation below is used.
   sample_rate_hz: null  # For a table without a time column.
   simultaneous: true  # Take tables that cover the same times as different detectors.
   iau: false  # The polarisation angle follows the IAU convention, not COSMO.
+  ideal_plate: false  # Take a half-wave plate as ideal, even if the files say that it is not.
   psi_offsets_deg: {}  # Added to the polarisation angle, by detector.
 
 simulation:  # The simulated survey. Ensembles for input files use its seed and its sky.
