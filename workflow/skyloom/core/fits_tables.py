@@ -18,6 +18,7 @@ from skyloom.core.opened import OpenedFile
 
 _START = b"SIMPLE  ="
 _WHAT = "a FITS table"
+_MAPPED_BYTES = 1 << 20
 _MOST_COLUMNS = 999  # the standard's limit
 
 
@@ -126,7 +127,9 @@ class FitsColumn:
         with reading(path, _WHAT):
             if table.offset is None:
                 rows = _unpacked(table)[start:stop]
-            else:
+            elif (stop - start) * self._row.itemsize < _MAPPED_BYTES:
+                rows = np.fromfile(path, self._row, stop - start, offset=table.offset + start * self._row.itemsize)
+            else:  # of wide rows, only this column's pages are read
                 rows = np.memmap(path, self._row, "r", table.offset + start * self._row.itemsize, stop - start)
             stored = rows[list(rows.dtype.names or ())[self.number]]
             values = self._decoded(np.array(stored, stored.dtype.newbyteorder("=")))

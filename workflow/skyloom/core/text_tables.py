@@ -66,6 +66,15 @@ def read_ecsv(path: Path, what: str) -> Table | None:
         return Table.read([line for _, lines in file.blocks() for line in lines], format="ascii.ecsv")
 
 
+def _with_nans(lines: list[str], separator: str | None) -> list[str]:
+    """Spell empty cells as NumPy's reader needs them."""
+    text, mark = "\n".join(["", *(line for line in lines if not is_blank(line)), ""]), separator or " "
+    for blank in ('""', "NA", "") if separator else ('""', "NA"):
+        for before, after in ((mark, mark), (mark, mark), (mark, "\n"), ("\n", mark)):  # twice, for neighbours
+            text = text.replace(before + blank + after, f"{before}nan{after}")
+    return text.split("\n")
+
+
 class _Rows:
     def __init__(self, path: Path, layout: Layout) -> None:
         self.path, self.layout = path, layout
@@ -88,11 +97,8 @@ class _Rows:
             return None
         plain = text.replace(",", ".").split("\n") if commas else lines
         plain = [line for line in plain if not is_comment(line)] if "#" in text else plain
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # of a block with no rows
-                rows = np.loadtxt(plain, self.row, comments=None, delimiter=separator, quotechar='"', ndmin=1)
-        except ValueError:
+        rows = self._loaded(plain)
+        if rows is None and (rows := self._loaded(_with_nans(plain, separator))) is None:
             return None
         columns = [rows[f"f{n}"].copy() for n in range(len(self.parts))]
         for n, values in enumerate(columns):
@@ -100,6 +106,12 @@ class _Rows:
                 self.commas.setdefault(n, (number, "a decimal comma")) if commas else self.points.add(n)
         self.decimal_comma |= commas
         return [np.strings.strip(values, b" \t'") if values.dtype.kind == "S" else values for values in columns]
+
+    def _loaded(self, lines: list[str]) -> Array | None:
+        with suppress(ValueError), warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of a block with no rows
+            return np.loadtxt(lines, self.row, comments=None, delimiter=self.layout.separator, quotechar='"', ndmin=1)
+        return None
 
     def _slowly(self, first_number: int, lines: list[str]) -> list[Array]:
         layout, width = self.layout, len(self.parts)

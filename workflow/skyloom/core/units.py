@@ -4,7 +4,7 @@ Temperatures convert into each other; any other unit of a signal is only itself.
 """
 
 import re
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 from skyloom.core.errors import Refusal
@@ -72,6 +72,7 @@ def root_of_square(unit: str) -> str | None:
     return canonical_unit(found[1]) if found and _TEMPERATURE.fullmatch(found[1]) else None
 
 
+@lru_cache(maxsize=1024)
 def name_and_unit(header: str) -> tuple[str, str | None]:
     """A column's header may carry its unit: ``ra [deg]``, ``ra (deg)``, ``ra/deg`` or ``ra_deg``."""
     found = _TAGGED.fullmatch(header.strip()) if len(header) < 200 else None
