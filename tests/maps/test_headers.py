@@ -87,3 +87,10 @@ def test_faulty_maps_are_refused(columns, keys, word):
 def test_a_unit_that_is_not_ascii_comes_back(unit):
     sl.write_map("m.fits", sl.SkyMap.from_array(np.ones(48), unit=unit))
     assert sl.read_map("m.fits").unit == unit
+
+
+def test_zeros_without_hits_get_a_notice(caplog):
+    sl.read_map(saved({"T": np.arange(48.0), "HITS": 3}))
+    assert not caplog.text
+    sl.read_map(saved({"T": np.arange(48.0), "HITS": np.arange(48)}))
+    assert "count as observed" in caplog.text

@@ -201,3 +201,19 @@ def test_long_texts_are_read_quickly_and_in_little_memory(row):
     peak_bytes = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak_bytes < 300 * count
+
+
+def test_a_spreadsheet_error_is_no_comment_and_a_polariser_no_hour():
+    with pytest.raises(sl.Refusal, match="line 5"):
+        imported(text("time,ra,dec,signal", np.where(THIRD, "#DIV/0!", T.astype(str)), RA, DEC, SIGNAL), **TOLD)
+    stream = imported(text("time,ra,dec,signal,psi_h", *SCAN.values(), 20 * T), columns={"psi": "psi_h"}, **TOLD)
+    assert stream.chunks[0].psi[:] == pytest.approx(np.radians(20 * T))
+
+
+def test_empty_cells_are_flagged():
+    assert_is_the_scan(
+        imported(
+            text("time,ra,dec,signal", T, RA, *np.where(THIRD, "", [DEC.astype(str), SIGNAL.astype(str)])), **TOLD
+        ),
+        bad=[3],
+    )

@@ -18,6 +18,7 @@ from skyloom.core.opened import OpenedFile
 
 _START = b"SIMPLE  ="
 _WHAT = "a FITS table"
+MOST_WHOLE_BYTES = 8 * 10**9  # of a table that cannot be read in parts
 _MAPPED_BYTES = 1 << 20
 _MOST_COLUMNS = 999  # the standard's limit
 
@@ -154,8 +155,14 @@ class FitsColumn:
         return values if null in (None, "") or stored.dtype.kind == "f" else np.where(stored == null, np.nan, values)
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=4)
 def _unpacked(table: FitsTable) -> Array:
     """The rows, as stored, of a table that is compressed or in ASCII."""
+    if table.rows * table.hdu.header["NAXIS1"] > MOST_WHOLE_BYTES:
+        raise Refusal(f"{table.file.path}: unpacks to over {MOST_WHOLE_BYTES:.0e} bytes; unpack it first")
     with open_fits(table.file.absolute, _WHAT) as hdus:
-        return np.array(hdus[table.index].data.view(np.ndarray))
+        return hdus[table.index].data.view(np.ndarray)
+
+
+def forget_unpacked() -> None:
+    _unpacked.cache_clear()

@@ -1,5 +1,6 @@
 """Versioned ECSV tables."""
 
+import io
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -8,15 +9,17 @@ from astropy import units
 from astropy.table import Table
 
 from skyloom.core.errors import reading
-from skyloom.core.files import FORMAT_VERSION, atomic, check_version
+from skyloom.core.files import FORMAT_VERSION, check_version
+from skyloom.core.packing import open_output
 
 
 def write_table(
     path: Path, kind: str, columns: Mapping[str, Any], unit_of: Mapping[str, Any] | None = None, **meta: Any
 ) -> None:
     table = Table(dict(columns), units=unit_of, meta={"format": f"skyloom-{kind}", "version": FORMAT_VERSION, **meta})
-    with atomic(path) as scratch:
-        table.write(scratch, format="ascii.ecsv", overwrite=True)
+    table.write(text := io.StringIO(), format="ascii.ecsv")
+    with open_output(path) as file:
+        file.write(text.getvalue().encode())
 
 
 def read_table(path: Path) -> Table:

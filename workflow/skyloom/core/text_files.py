@@ -11,7 +11,7 @@ from typing import Any
 
 from skyloom.core.errors import Refusal
 
-MOST_TEXT_BYTES = 4 * 10**9
+_MOST_TEXT_BYTES = 4 * 10**9
 _BLOCK_BYTES = 1 << 20  # also the longest line
 _PACKED = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32"}
@@ -39,7 +39,7 @@ class TextFile:
                 return "utf-16-be" if block[0] == 0 else "utf-16-le"
             while block:
                 self._check_size(file.tell())
-                if b"\0" in block:
+                if 100 * block.count(0) > len(block):
                     raise Refusal(f"{self.path}: is neither text nor a known format; save it as CSV, FITS or HDF5")
                 try:
                     decoder.decode(block)
@@ -49,9 +49,9 @@ class TextFile:
         return "utf-8"
 
     def _check_size(self, size: int) -> None:
-        if size > MOST_TEXT_BYTES:
+        if size > _MOST_TEXT_BYTES:
             raise Refusal(
-                f"{self.path}: holds over {MOST_TEXT_BYTES // 10**9} GB of text; split it, or save it as FITS"
+                f"{self.path}: holds over {_MOST_TEXT_BYTES // 10**9} GB of text; split it, or save it as FITS"
             )
 
     def blocks(self) -> Iterator[tuple[int, list[str]]]:

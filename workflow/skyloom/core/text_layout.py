@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from skyloom.core.errors import Refusal, listed
 from skyloom.core.units import name_and_unit
 
-MOST_COLUMNS = 10_000
-MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "--"}
+_MOST_COLUMNS = 10_000
+_MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "--"}
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])(?=[\s,;|]|$)")
 _MOST_TITLE_LINES = 5000
 _UNIT = re.compile(
     r"[\[(].*[\])]|(?i:deg(rees?)?|rad(ians?)?|[mun]?s|sec|h|d|days?|mjd|counts)|[umn\u00b5]?K(_CMB|\^?2)?|-+"
@@ -28,7 +29,7 @@ class Layout:
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip().startswith("#") and not line.lstrip().startswith("#N/A")
+    return line.lstrip().startswith("#") and not _SPREADSHEET_ERROR.match(line.lstrip())
 
 
 def is_blank(line: str) -> bool:
@@ -50,7 +51,7 @@ def number_in(cell: str) -> float | None:
         return float(cell)
     except ValueError:
         word = cell.lower()
-    if word in MISSING:
+    if word in _MISSING:
         return float("nan")
     word = word.replace(",", ".") if _COMMA_NUMBER.fullmatch(word) else word
     try:
@@ -61,7 +62,7 @@ def number_in(cell: str) -> float | None:
 
 def _count_numbers(cells: Sequence[str]) -> tuple[int, int]:
     """Of the cells that are not blank: how many are numbers, and how many there are."""
-    filled = [cell for cell in cells[:MOST_COLUMNS] if cell.lower() not in MISSING]
+    filled = [cell for cell in cells[:_MOST_COLUMNS] if cell.lower() not in _MISSING]
     return sum(number_in(cell) is not None for cell in filled), len(filled)
 
 
@@ -72,7 +73,7 @@ def find_layout(lines: Sequence[str], known: Collection[str], source: object, wh
     separator = _separator([lines[i] for i in body[len(body) // 2 :][:20]])
 
     def score(cells: list[str]) -> int:
-        return sum(bool({cell.lower(), name_and_unit(cell)[0].lower()} & set(known)) for cell in cells[:MOST_COLUMNS])
+        return sum(bool({cell.lower(), name_and_unit(cell)[0].lower()} & set(known)) for cell in cells[:_MOST_COLUMNS])
 
     widths = [len(cells_of(lines[i], separator)) for i in body[len(body) // 2 :][:20]]
     above: list[tuple[int, list[str]]] = []
@@ -93,8 +94,8 @@ def find_layout(lines: Sequence[str], known: Collection[str], source: object, wh
     if first is None:
         raise Refusal(f"{source}: holds no rows of numbers; give {what}")
     row = cells_of(lines[first], separator)
-    if len(row) > MOST_COLUMNS:
-        raise Refusal(f"{source}: has {len(row)} columns, over {MOST_COLUMNS}; write one sample a line")
+    if len(row) > _MOST_COLUMNS:
+        raise Refusal(f"{source}: has {len(row)} columns, over {_MOST_COLUMNS}; write one sample a line")
     width = _filled_width(row)
     if above and lines[first].startswith('"') and len(above[-1][1]) == width - 1:
         above[-1][1].insert(0, "")  # R writes no name above its row numbers

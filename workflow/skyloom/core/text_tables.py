@@ -119,7 +119,7 @@ class _Rows:
         for number, line in enumerate(lines, first_number):
             if is_blank(line) or ("#" in line and is_comment(line)):
                 continue
-            cells = cells_of(re.sub(r'\s#(?!N/A)[^"]*$', "", line) if "#" in line else line, layout.separator)
+            cells = cells_of(re.sub(r'\s#\s[^"]*$', "", line) if "#" in line else line, layout.separator)
             if cells == layout.heading:
                 continue
             if len(cells) != width:

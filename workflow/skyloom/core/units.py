@@ -29,10 +29,9 @@ _SPELLINGS = {
     "d": "day days mjd jd",
 }
 _ASTROPY_NAMES = {word: name for name, words in _SPELLINGS.items() for word in (name, *words.split())}
-_SUFFIX = (
-    r"(?i:deg|degrees?|rad|radians?|arcmin|arcsec|hours?|hr|[mun]?s|sec|seconds|days?|m?jd)|h|[mun]?K(?:_CMB|_RJ)?"
-)
-_TAGGED = re.compile(rf"(.+?)\s*[\[(](.+)[\])]|(.+?)(?:_|\s*/\s*|\s)({_SUFFIX})")
+_SUFFIX = r"(?i:deg|degrees?|rad|radians?|arcmin|arcsec|hours?|hr|[mun]?s|sec|seconds|days?|m?jd)|[mun]?K(?:_CMB|_RJ)?"
+# After any other name, _h is as likely to mean a horizontal polariser as hours.
+_TAGGED = re.compile(rf"(.+?)\s*[\[(](.+)[\])]|(.+?)(?:_|\s*/\s*|\s)({_SUFFIX})|((?i:ra|time|t))[_/](h)")
 
 
 def canonical_unit(unit: Any, source: object = "unit") -> str:
@@ -76,7 +75,11 @@ def root_of_square(unit: str) -> str | None:
 def name_and_unit(header: str) -> tuple[str, str | None]:
     """A column's header may carry its unit: ``ra [deg]``, ``ra (deg)``, ``ra/deg`` or ``ra_deg``."""
     found = _TAGGED.fullmatch(header.strip()) if len(header) < 200 else None
-    return (found[1] or found[3], (found[2] or found[4]).strip()) if found else (header.strip(), None)
+    return (
+        (found[1] or found[3] or found[5], (found[2] or found[4] or found[6]).strip())
+        if found
+        else (header.strip(), None)
+    )
 
 
 @cache

@@ -11,11 +11,11 @@ from ducc0.healpix import Healpix_Base
 from skyloom import __version__
 from skyloom.core.arrays import Array, slabs
 from skyloom.core.errors import Refusal
-from skyloom.core.files import atomic
 from skyloom.core.frames import rotation_matrix
+from skyloom.core.packing import open_output
 from skyloom.core.values import number
 from skyloom.maps.skymap import SkyMap, as_map
-from skyloom.maps.writer import escaped, open_output
+from skyloom.maps.writer import escaped
 
 _AXES = {"equatorial": ("RA--", "DEC-"), "galactic": ("GLON", "GLAT"), "ecliptic": ("ELON", "ELAT")}
 _WIDEST_DEG = 120  # a tangent plane stretches the edge of such an image fourfold
@@ -77,7 +77,7 @@ def cutout(
 
 
 def write_image(path: Path, image: fits.HDUList) -> None:
-    with atomic(path) as scratch, open_output(scratch) as file:
+    with open_output(path) as file:
         image.writeto(file)
 
 

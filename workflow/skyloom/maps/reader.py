@@ -12,7 +12,7 @@ import numpy as np
 from skyloom.core.arrays import Array, slabs
 from skyloom.core.errors import Refusal, listed, reading
 from skyloom.core.files import check_version
-from skyloom.core.fits_tables import FitsColumn, FitsTable, fits_tables
+from skyloom.core.fits_tables import FitsColumn, FitsTable, fits_tables, forget_unpacked
 from skyloom.core.frames import frame_name, same_frame
 from skyloom.core.parallel import log
 from skyloom.core.units import canonical_unit, convertible, root_of_square, unit_factor
@@ -58,6 +58,9 @@ def read_map(
                 raise Refusal(f"{path}: column {name} differs in length from the others; write the map again")
         nside, first_pixel = _extent(table, prod(first.shape), index is not None)
         pixels, solved, columns = _observed(table, stored, groups, index, first_pixel, first.shape)
+        if not table.key("SKYLFMT"):
+            _mention_empty_zeros(path, stored, columns["values"])
+        forget_unpacked()
         if index is not None:
             _check_pixels(path, pixels, nside)
         _to_one_unit_and_convention(table, stored, groups, columns, first)
@@ -154,6 +157,17 @@ def _observed(
         solved,
         columns,
     )
+
+
+def _mention_empty_zeros(path: Path, stored: dict[str, FitsColumn], values: Array) -> None:
+    """Some codes write 0 where nothing was seen. In a mask, which holds only 0 and 1, that does no harm."""
+    counts = next((stored[name] for name in ("HITS", "NHITS", "N_HITS", "N_OBS", "NOBS") if name in stored), None)
+    if counts is None or not (zeros := np.count_nonzero(~values.any(axis=0))) or np.isin(values[0], (0, 1)).all():
+        return
+    if any(not counts[start:stop].all() for start, stop in slabs(0, len(counts), _SLAB_PIXELS)):
+        log.warning(
+            "%s: %d pixels hold 0 and count as observed, though %s has zeros; mask them", path, zeros, counts.name
+        )
 
 
 def _check_pixels(path: Path, pixels: Array, nside: int) -> None:

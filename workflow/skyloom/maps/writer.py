@@ -3,7 +3,6 @@
 The few header cards are formatted here: importing astropy would add a tenth to the time of a large map.
 """
 
-import gzip
 import json
 import os
 from collections.abc import Iterator, Mapping
@@ -16,8 +15,9 @@ import numpy as np
 from skyloom import __version__
 from skyloom.core.arrays import Array, slabs
 from skyloom.core.errors import Refusal
-from skyloom.core.files import FORMAT_VERSION, atomic
+from skyloom.core.files import FORMAT_VERSION
 from skyloom.core.frames import FRAME_LETTERS
+from skyloom.core.packing import open_output
 from skyloom.maps.skymap import UNSEEN, SkyMap, as_map
 
 _SLAB_PIXELS = 1 << 18
@@ -38,7 +38,7 @@ def write_map(
         columns = {"PIXEL": (sky.pixels, None)} | columns
     row = np.dtype([(name, ">i8" if name in _INTEGERS else ">f8") for name in columns])
     count = len(sky.pixels) if partial else 12 * sky.nside**2
-    with atomic(Path(path)) as scratch, open_output(scratch) as file:
+    with open_output(Path(path)) as file:
         file.write(_header(sky, columns, count, provenance or {}))
         for length, chosen, places in _listed_slabs(sky) if partial else _full_slabs(sky):
             rows, solved = np.zeros(length, row), sky.solved[chosen]
@@ -62,11 +62,6 @@ def partial_advice(sky: SkyMap) -> str | None:
         f"the map covers {100 * len(sky.pixels) / (12 * sky.nside**2):.2g}% of the sky but takes {full_mb:.0f} MB; "
         f"with --partial (map.partial in the config) it would take {max(partial_mb, 0.1):.1f} MB"
     )
-
-
-def open_output(path: Path) -> Any:
-    # The quickest level already squeezes out the empty pixels, and noise does not compress.
-    return gzip.GzipFile(path, "wb", compresslevel=1, mtime=0) if path.suffix.lower() == ".gz" else path.open("wb")
 
 
 def _full_slabs(sky: SkyMap) -> Iterator[tuple[int, Array, Array]]:

@@ -14,7 +14,7 @@ from skyloom.core.parallel import log
 from skyloom.core.units import canonical_unit, unit_factor
 from skyloom.core.values import number, unmasked
 from skyloom.instrument.noise import NoiseModel
-from skyloom.streams.angles import is_unwrapped
+from skyloom.streams.angles import is_continuous, is_unwrapped
 from skyloom.streams.findings import Findings
 from skyloom.streams.given import plain_column, plain_noise
 
@@ -208,7 +208,11 @@ class Chunk:
         if bounds is None or bounds[0] <= low <= high <= bounds[1]:
             return values
         if low < bounds[0] - _SINGLE_PRECISION_SLACK or high > bounds[1] + _SINGLE_PRECISION_SLACK:
-            if name == "phi" and self._phi_is_unwrapped:
+            if (
+                name == "phi"
+                and is_continuous(np.where(False if bad is None else bad, np.nan, values))
+                and self._phi_is_unwrapped
+            ):
                 return values % (2 * np.pi)
             meaning = "colatitude, 0 to pi" if name == "theta" else "longitude, within two turns"
             mistake = "latitude" if name == "theta" and max(high, -low) < np.pi else "degrees"
@@ -227,7 +231,7 @@ class Chunk:
             phi[bad] = np.nan
         unwrapped = is_unwrapped(phi)
         if unwrapped and np.nanmax(np.abs(phi)) <= 360:
-            log.warning("%s: 'phi' grows past two turns, and is read as unwrapped radians; convert it if not", self)
+            log.warning("%s: 'phi' grows past two turns, and is taken as unwrapped; check its unit", self)
         return unwrapped
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from skyloom.core.errors import Refusal, listed, one_line, reading
 from skyloom.core.files import attribute, open_hdf5
 from skyloom.core.frames import same_frame
+from skyloom.core.opened import OpenedFile
 from skyloom.core.parallel import log
 from skyloom.core.units import canonical_unit, factor_to
 from skyloom.instrument.noise import LAW_FIELDS, NoiseModel
@@ -68,6 +69,7 @@ class _File:
                 raise Refusal(f"{path}: is not HDF5; {mend}")
         with open_hdf5(path, "tod") as file:
             flush_writers(file)
+            self._opened = OpenedFile.at(path)
             self.unit = canonical_unit(attribute(file, "unit"), path)
             chunks = [self._chunk(*entry) for entry in self._chunk_groups(file)]
             if not chunks:
@@ -75,6 +77,11 @@ class _File:
             for chunk in {chunk.detector: chunk for chunk in sorted(chunks, key=len)}.values():
                 for name in angles_like_degrees(chunk):
                     self._notice(chunk, f"{name!r} looks like degrees, but is read as radians; convert it if so")
+            for chunk in {chunk.detector: chunk for chunk in chunks}.values():
+                if ends_in_zeros(chunk):
+                    self._notice(
+                        chunk, "ends in samples that are all zeros; if they were never written, flag or cut them"
+                    )
             return Stream(chunks=chunks, frame=attribute(file, "frame"), unit=self.unit)
 
     def _notice(self, place: object, text: str) -> None:
@@ -159,8 +166,6 @@ class _File:
         for key in stored.keys() & {"signal", "theta", "phi"}:
             if stored[key][0].unwritten:
                 _check_holes_are_flagged(chunk, key, stored[key][0], group[key].fillvalue)
-        if "theta" in stored and stored["theta"][0].offset is not None and ends_in_zeros(chunk):
-            self._notice(chunk, "ends in samples that are all zeros; if they were never written, flag or cut them")
         return chunk
 
     def _stored(self, group: h5py.Group, label: str, key: str) -> tuple[StoredColumn, Any]:
@@ -168,7 +173,7 @@ class _File:
             handle = h5py.h5o.open(group.id, key.encode())
         except KeyError:
             raise dead_link(self.path, group, key) from None
-        return StoredColumn(self.path, handle, name=f"{label}/{key}", sparse=True), handle
+        return StoredColumn(self._opened, handle, name=f"{label}/{key}", sparse=True), handle
 
     def _as_stated(self, key: str, column: StoredColumn, handle: Any) -> Column:
         """Heed what the dataset's own attributes say."""

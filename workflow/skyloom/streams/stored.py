@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from functools import lru_cache
+from functools import cache, lru_cache
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ from skyloom.core.errors import Refusal, reading
 from skyloom.core.files import read_hdf5
 from skyloom.core.opened import OpenedFile
 
-MOST_SAMPLES = 10**12  # in one dataset: thirty years at 1 kHz
+_MOST_SAMPLES = 10**12  # in one dataset: thirty years at 1 kHz
 _DEEPEST_SOURCES = 8
 
 
@@ -23,30 +23,37 @@ class StoredColumn:
     """A dataset, or one row of it, that keeps no HDF5 handle open."""
 
     def __init__(
-        self, path: Path, dataset: Any, row: int | None = None, name: str | None = None, *, sparse: bool = False
+        self,
+        file: Path | OpenedFile,
+        dataset: Any,
+        row: int | None = None,
+        name: str | None = None,
+        *,
+        sparse: bool = False,
     ) -> None:
         """``dataset`` is an h5py object or its low-level id, which opens several times as fast.
 
-        ``name`` is how ``path`` reaches it, which a link can make differ from its own. A ``sparse`` dataset, such as
+        ``name`` is how ``file`` reaches it, which a link can make differ from its own. A ``sparse`` dataset, such as
         one of flags, may be left unwritten in places.
         """
         handle = dataset.id if isinstance(dataset, h5py.HLObject) else dataset
-        self.path, self.name, self.row = path, name or dataset.name, row
-        if not isinstance(handle, h5py.h5d.DatasetID) or not (shape := handle.shape) or handle.dtype.kind not in "fiub":
+        self._file = file if isinstance(file, OpenedFile) else OpenedFile.at(file)
+        path, self.name, self.row = self._file.path, name or dataset.name, row
+        stored_type = handle.get_type() if isinstance(handle, h5py.h5d.DatasetID) else None
+        if stored_type is None or not (shape := handle.shape) or (dtype := stored_type.dtype).kind not in "fiub":
             raise Refusal(f"{path}: {self.name!r} is not an array of numbers; store one number a sample")
         if row is not None and not (len(shape) > 1 and row < shape[0]):
             raise Refusal(f"{path}: {self.name!r} has shape {shape}, so no row for detector {row}; write it again")
-        self.dtype, self.shape = handle.dtype, shape if row is None else shape[1:]
-        if len(self) > MOST_SAMPLES:
-            raise Refusal(f"{path}: {self.name!r} has {len(self)} samples, over {MOST_SAMPLES:.0e}; check its shape")
-        self._file = OpenedFile.at(path)
+        self.dtype, self.shape = dtype, shape if row is None else shape[1:]
+        if len(self) > _MOST_SAMPLES:
+            raise Refusal(f"{path}: {self.name!r} has {len(self)} samples, over {_MOST_SAMPLES:.0e}; check its shape")
         offset = handle.get_offset()
         whole = offset is not None and handle.get_storage_size() == prod(shape) * self.dtype.itemsize
         self.unwritten = not whole and prod(shape) > 0 and has_holes(h5py.Dataset(handle), f"{path}: {self.name!r}")
         if self.unwritten and not sparse:
             raise Refusal(f"{path}: {self.name!r} was not written in full, and would read as zeros; write it again")
         # Contiguous data are read past HDF5, whose lock would let only one thread read.
-        direct = whole and h5py.h5f.get_name(handle) == os.fsencode(path) and _is_plain(handle)
+        direct = whole and h5py.h5f.get_name(handle) == os.fsencode(path) and stored_type.equal(_plain_type(dtype))
         self.offset = offset if direct else None
 
     def __len__(self) -> int:
@@ -69,9 +76,10 @@ class StoredColumn:
             return values
 
 
-def _is_plain(handle: h5py.h5d.DatasetID) -> bool:
-    """Whether the stored bytes are NumPy's, and not, say, 12 bits within 16."""
-    return bool(handle.get_type().equal(h5py.h5t.py_create(handle.dtype, logical=True)))
+@cache
+def _plain_type(dtype: np.dtype) -> h5py.h5t.TypeID:
+    """The one whose bytes are NumPy's, and not, say, 12 bits within 16."""
+    return h5py.h5t.py_create(dtype, logical=True)
 
 
 def has_holes(dataset: h5py.Dataset, label: str, depth: int = 0) -> bool:

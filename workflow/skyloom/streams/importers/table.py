@@ -32,7 +32,8 @@ def read(paths: Sequence[Path], settings: Input) -> list[Stream]:
         raise Refusal(f"{paths[0]}: 'columns' has no role {role!r}; {nearest(role, USUAL_NAMES)}")
     notices = Notices()
     tables = (Roles(path, settings, notices) for path in paths)
-    streams, timed = zip(*((_stream(table), table.name_of("time", 0)) for table in tables), strict=True)
+    with np.errstate(over="ignore", invalid="ignore"):  # absurd values are refused by name, later
+        streams, timed = zip(*((_stream(table), table.name_of("time", 0)) for table in tables), strict=True)
     if not (all(timed) and settings.simultaneous):
         return list(streams)
     return _told_apart(streams, paths)

@@ -14,7 +14,7 @@ from astropy.table import Table
 
 from skyloom.core.errors import Refusal, listed, nearest, reading
 from skyloom.core.files import read_hdf5
-from skyloom.core.fits_tables import FitsTable, fits_tables, is_fits
+from skyloom.core.fits_tables import MOST_WHOLE_BYTES, FitsTable, fits_tables, is_fits
 from skyloom.core.text_tables import read_ecsv, read_text_table
 from skyloom.core.units import name_and_unit
 from skyloom.core.values import unmasked
@@ -24,7 +24,6 @@ from skyloom.streams.stored import StoredColumn, flush_writers, has_holes, membe
 _WHAT = "a table of samples"
 _KEYS = ("COORDSYS", "EQUINOX", "RADESYS", "TIMEUNIT", "POLCCONV")
 _ASTROPY_SUFFIXES = (".xml", ".vot", ".parquet", ".tbl", ".html")
-_MOST_ARRAY_BYTES = 8 * 10**9
 _SKY_NAMES = {"icrs": ("ra", "dec"), "galactic": ("glon", "glat")}
 
 
@@ -84,10 +83,10 @@ def _read_npz(path: Path) -> Iterator[Field]:
             with archive.open(member) as file:
                 # NumPy would make room for whatever the header claims before it reads anything.
                 claimed = _claimed_bytes(file) if member.filename.endswith(".npy") else 0
-            if claimed > min(member.file_size, _MOST_ARRAY_BYTES):
+            if claimed > min(member.file_size, MOST_WHOLE_BYTES):
                 raise Refusal(
                     f"{path}: {member.filename} claims {claimed:.3g} bytes, "
-                    f"more than it holds or than {_MOST_ARRAY_BYTES:.0e}; save it as FITS or HDF5"
+                    f"more than it holds or than {MOST_WHOLE_BYTES:.0e}; save it as FITS or HDF5"
                 )
     with np.load(path) as arrays:
         for name in arrays.files:
@@ -121,10 +120,10 @@ def _read_hdf5(path: Path, place: str | None, notices: Notices) -> TableFile:
                 notices.give(
                     path, f"read the table {table.name}, and ignored {listed(t.name for t in others)}; --hdu chooses"
                 )
-            if table.nbytes > _MOST_ARRAY_BYTES or has_holes(table, f"{path}: {table.name!r}"):
+            if table.nbytes > MOST_WHOLE_BYTES or has_holes(table, f"{path}: {table.name!r}"):
                 raise Refusal(
                     f"{path}: {table.name!r} was not written in full, "
-                    f"or is over {_MOST_ARRAY_BYTES:.0e} bytes; write it again, in parts"
+                    f"or is over {MOST_WHOLE_BYTES:.0e} bytes; write it again, in parts"
                 )
             return _from_astropy(Table.read(table.parent, path=table.name, format="hdf5"))
         fields = []

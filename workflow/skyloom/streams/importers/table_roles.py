@@ -12,6 +12,7 @@ import numpy as np
 from skyloom.core.arrays import Array
 from skyloom.core.errors import Refusal, listed, nearest
 from skyloom.core.frames import frame_name
+from skyloom.core.text_layout import number_in
 from skyloom.core.units import factor_to, name_and_unit
 from skyloom.streams.importers.common import Notices, signal_unit
 from skyloom.streams.importers.settings import Input
@@ -114,8 +115,11 @@ class Roles:
         found = self.field(name)
         values, width = found.values, prod(found.values.shape[1:])
         if not found.is_numeric or not width:
-            example = f", such as {values[:1].astype(str).tolist()[0]!r:.40}" if len(values) and width else ""
-            raise Refusal(f"{self.path}: column {name!r} holds other things than numbers{example}; convert it")
+            words = (word for word in values[:100].astype(str).ravel().tolist() if number_in(word) is None)
+            example = next((f", such as {word!r:.40}" for word in words), "")
+            raise Refusal(
+                f"{self.path}: column {name!r} holds other things than numbers{example}; write them like 1234.5"
+            )
 
         def read(start: int, stop: int) -> Array:
             rows = np.asarray(values[start // width : -(-stop // width)], float).ravel()
