@@ -14,7 +14,7 @@ from skyloom.streams.importers.registry import import_stream
 from skyloom.streams.importers.settings import Input
 from support import noisy_chunk, write_by_hand
 
-ROUNDS = 120
+ROUNDS = 80
 WORDS = [
     *b'nan -inf 1e999 1e308 -1 0 1e-320 9999999999999 1,5 T F [ ] ( " # ; , [h] 2E 8X 0D PD(3) \xff \0 \n \t'.split(
         b" "

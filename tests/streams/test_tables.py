@@ -61,6 +61,8 @@ TEXTS = {
     "a comment as wide": ("# time ra dec signal\n# taken by night shift", [], " "),
     "numbers in the title": ("gain,1.5,2.5\ntime,ra,dec,signal", [], ","),
     "a ruled header": ("time ra dec signal\ns deg deg uK\n---- ---- ---- ----", [], "  "),
+    "a table in the title": ("ra,dec\n230,1\ntime,ra,dec,signal", [], ","),
+    "a long title": ("# a note\n" * 6000 + "% time ra dec signal", [], "\t"),
     "dates": ("time,ra,dec,signal", [ISO, RA, DEC, SIGNAL], ","),
     "dates with a zone": ("time;ra;dec;signal", [[d.replace("T", " ") + "+01:00" for d in ISO], RA, DEC, SIGNAL], ";"),
     "hours": ("time [ms],ra [h],dec_arcmin,signal", [T * 1e3, RA / 15, DEC * 60, SIGNAL], ","),
@@ -122,7 +124,7 @@ def test_horizon_coordinates_are_refused():
         ("psi", 90 + 80 * np.sin(3 * T), "rad", "looks like degrees"),
         ("az", 200 + 20 * np.sin(3 * T), "rad", "looks like degrees"),
         ("psi", T, "deg", "looks like radians"),
-        ("flag_rfi", THIRD, "deg", "no flags are read"),
+        ("flag_rfi", THIRD, "deg", "ignored flag_rfi"),
     ],
 )
 def test_doubts_about_other_columns(name, values, unit, notice, caplog):
@@ -217,3 +219,14 @@ def test_empty_cells_are_flagged():
         ),
         bad=[3],
     )
+
+
+def test_several_columns_of_flags(caplog):
+    name = text("time,ra,dec,signal,flags,flag,flag_cal", *SCAN.values(), THIRD, T == 1, 0 * T)
+    assert_is_the_scan(imported(name, columns={"flags": "flags+flag"}, **TOLD), bad=[3, 10])
+    assert not caplog.text
+    assert_is_the_scan(imported(name, **TOLD), bad=[3])
+    assert "ignored flag;" in caplog.text
+    fits_table(fits.Column("FLAGS", "PJ()", array=[[1]] * 40)).writeto("scan.fits")
+    with pytest.raises(sl.Refusal, match="'flags' holds other things"):
+        imported("scan.fits", **TOLD)

@@ -124,6 +124,8 @@ class FitsColumn:
         start, stop, _ = span.indices(len(self))
         if stop <= start:
             return np.zeros((0, *self.shape[1:]))
+        if not (self.is_numeric or self.is_text):
+            return np.full((stop - start, *self.shape[1:]), f"TFORM {self._column.format}")
         table, path = self.table, self.table.file.unchanged()
         with reading(path, _WHAT):
             if table.offset is None:

@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 from skyloom.core.errors import Refusal, listed
 from skyloom.core.units import name_and_unit
@@ -11,7 +12,7 @@ from skyloom.core.units import name_and_unit
 _MOST_COLUMNS = 10_000
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "--"}
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])(?=[\s,;|]|$)")
-_MOST_TITLE_LINES = 5000
+_SAMPLED_LINES = 5000
 _UNIT = re.compile(
     r"[\[(].*[\])]|(?i:deg(rees?)?|rad(ians?)?|[mun]?s|sec|h|d|days?|mjd|counts)|[umn\u00b5]?K(_CMB|\^?2)?|-+"
 )
@@ -68,8 +69,8 @@ def _count_numbers(cells: Sequence[str]) -> tuple[int, int]:
 
 def find_layout(lines: Sequence[str], known: Collection[str], source: object, what: str) -> Layout:
     """From a file's first lines. Of several that could be the header, the one with most ``known`` names is."""
-    kept = [i for i, line in enumerate(lines[:_MOST_TITLE_LINES]) if not is_blank(line)]
-    body = [i for i in kept if not is_comment(lines[i])]
+    kept = [i for i, line in enumerate(lines) if not is_blank(line)]
+    body = list(islice((i for i in kept if not is_comment(lines[i])), _SAMPLED_LINES))
     separator = _separator([lines[i] for i in body[len(body) // 2 :][:20]])
 
     def score(cells: list[str]) -> int:
@@ -78,13 +79,13 @@ def find_layout(lines: Sequence[str], known: Collection[str], source: object, wh
     widths = [len(cells_of(lines[i], separator)) for i in body[len(body) // 2 :][:20]]
     above: list[tuple[int, list[str]]] = []
     first, named = None, False
-    for i in kept:
+    for i in (i for i in kept if body and i <= body[-1]):
         cells = cells_of(lines[i], separator)
         numbers, filled = (0, 1) if is_comment(lines[i]) else _count_numbers(cells)
         if (named and numbers and (numbers >= 2 or number_in(cells[0]) is not None) and len(cells) in widths) or (
             numbers >= 2
             and 2 * numbers >= filled
-            and (named or len(cells) in widths or not _header_follows(lines, body, i, separator))
+            and (len(cells) in widths or not _header_follows(lines, body, i, separator))
         ):
             first = i
         if first is not None:
@@ -147,8 +148,8 @@ def _header_follows(lines: Sequence[str], body: list[int], index: int, separator
 
 
 def _header_cells(line: str, separator: str | None) -> list[str]:
-    text = line.lstrip().lstrip("#") if is_comment(line) else line
-    if separator is None or (separator not in text and is_comment(line)):
+    text = line.lstrip().lstrip("#%") if line.lstrip().startswith(("#", "%")) else line
+    if separator is None or (separator not in text and (is_comment(line) or separator == "\t")):
         return [word.strip("\"'") for word in _WORD.findall(text[:100_000])]  # a unit in brackets stays with its name
     return cells_of(text, separator)
 

@@ -64,19 +64,19 @@ class SkyMap:
         try:
             parts = [unmasked(part) for part in (values if several else [values])]
             unit = next((stated for _, stated in parts if stated), None) if unit is None else unit
+            factors = [unit_factor(stated, unit, "map") if stated and unit else 1 for _, stated in parts]
             scaled = [
-                np.where(np.abs(part) < 1e29, part, np.nan)
-                * (unit_factor(stated, unit, "map") if stated and unit else 1)
-                for part, stated in parts
+                part if factor == 1 else np.where(np.abs(part) < 1e29, part * factor, np.nan)
+                for (part, _), factor in zip(parts, factors, strict=True)
             ]
-            stokes = np.atleast_2d(np.array(scaled if several else scaled[0], float))
+            stokes = np.atleast_2d(np.asarray(scaled if several else scaled[0], float))
         except Refusal:
             raise
         except (TypeError, ValueError):
             raise Refusal("a map is not an array of real numbers; give I, or I, Q and U of one length") from None
         if stokes.ndim != 2 or len(stokes) not in (1, 3):
             raise Refusal(f"a map has {len(stokes)} components, in shape {stokes.shape}; give I, or I, Q and U")
-        pixels = np.flatnonzero(np.all(np.isfinite(stokes), axis=0))
+        pixels = np.flatnonzero(np.all(np.abs(stokes) < 1e29, axis=0))
         return cls(
             nside=nside_of(stokes),
             frame=frame,

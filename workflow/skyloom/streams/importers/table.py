@@ -19,6 +19,7 @@ from skyloom.streams.copies import check_copies
 from skyloom.streams.importers.common import Notices, ask_for, masked_flags
 from skyloom.streams.importers.rows import evenly_sampled, timing_of
 from skyloom.streams.importers.settings import Input
+from skyloom.streams.importers.table_files import Field
 from skyloom.streams.importers.table_roles import USUAL_NAMES, Roles
 from skyloom.streams.importers.timing import Timing
 from skyloom.streams.model import SLAB_SAMPLES, Chunk, Column, Computed, Stream
@@ -76,7 +77,7 @@ def _stream(table: Roles) -> Stream:
     detectors = [_columns(table, number, name) for number, name in enumerate(names)]
     units, frame = [table.signal_unit(name) for name in names], table.frame()
     ask_for(path, table.unknown)
-    _mention_unused(table, detectors[0])
+    _mention_unused(table, detectors)
     chunks, timings = [], dict[str | None, Timing]()
     for number, (label, unit, columns) in enumerate(zip(_labels(table, names), units, detectors, strict=True)):
         time, clock = columns.pop("time", None), table.name_of("time", number)
@@ -131,16 +132,16 @@ def _columns(table: Roles, detector: int, signal: str) -> dict[str, Any]:
         table.notices.give(path, f"the values in each row of {signal!r} are taken as consecutive samples")
     found |= {f"templates/{name.replace('/', '_')}": table.numbers(name) for name in settings.templates}
     for role in () if settings.ignore_flags else ("flags", "good"):
-        if name := table.name_of(role, detector):
-            found[role] = _bad_rows(table, role, name, rows)
+        for name in table.flag_names(role, detector):
+            found[f"{role} {name}"] = _bad_rows(table, role, name, rows)
     for role, column in found.items():
         if len(column) != rows:
             raise Refusal(
                 f"{path}: {role!r} has {len(column)} values, but the signal has {rows}; give all columns one length, "
                 "or pick one of a row's values as NAME[0]"
             )
-    if "good" in found:
-        found["flags"] = _either(found.pop("good"), found.get("flags"))
+    for key in [key for key in found if key.startswith(("flags ", "good "))]:
+        found["flags"] = _either(found.pop(key), found.get("flags"))
     return found
 
 
@@ -236,13 +237,23 @@ def _check_angles(table: Roles, columns: dict[str, Any]) -> None:
             table.notices.give(path, f"column {name!r} looks like radians; if so, give --column '{role}={name} [rad]'")
 
 
-def _mention_unused(table: Roles, columns: dict[str, Any]) -> None:
-    unused = [field.name for field in table.file.fields if _LIKE_FLAGS.search(field.name)]
-    if unused and not ("flags" in columns or "flags" in table.named or table.settings.ignore_flags):
+def _varies(field: Field) -> bool:
+    first = field.values[:SLAB_SAMPLES]
+    return bool(len(first) < len(field.values) or np.any(first != first[:1]))
+
+
+def _mention_unused(table: Roles, detectors: list[dict[str, Any]]) -> None:
+    columns, unused = detectors[0], []
+    if not table.settings.ignore_flags and table.named.get("flags") != []:
+        names = [
+            name for role in ("flags", "good") for n in range(len(detectors)) for name in table.flag_names(role, n)
+        ]
+        used = {table.field(name).name for name in names}
+        unused = [f.name for f in table.file.fields if _LIKE_FLAGS.search(f.name) and f.name not in used and _varies(f)]
+    if unused:
         table.notices.give(
             table.path,
-            f"no flags are read, though it has {listed(unused)}; "
-            "use one with --column flags=NAME if 0 is good, or good=NAME if 1 is",
+            f"ignored {listed(unused)}; to cut by it, give --column flags=NAME if 0 is good, or good=NAME if 1 is",
         )
     if "psi" in columns and str(table.file.keys.get("POLCCONV")).upper() == "IAU" and not table.settings.iau:
         table.notices.give(table.path, "header key 'POLCCONV' is IAU, but 'psi' is read as COSMO; pass --iau")

@@ -138,6 +138,8 @@ def _read_hdf5(path: Path, place: str | None, notices: Notices) -> TableFile:
                         None if unit is None else str(unit),
                     )
                 )
+            elif isinstance(item, h5py.Dataset) and item.shape:
+                fields.append(Field(name, item[:] if item.nbytes < MOST_WHOLE_BYTES // 8 else item[:1], None, False))
         if not fields:
             raise Refusal(
                 f"{path}: is HDF5 of no known format, with no columns in {node.name}; name their group with --hdu"
@@ -181,7 +183,7 @@ def _read_fits(path: Path, hdu: str | None, sought: Sought, notices: Notices) ->
         return [t for t in tables if any({n.lower(), name_and_unit(n)[0].lower()} & set(names) for n in t.names)]
 
     def fields(table: FitsTable) -> list[Field]:
-        return [Field(c.name, c, c.unit, c.is_numeric) for c in table.columns.values() if c.is_numeric or c.is_text]
+        return [Field(c.name, c, c.unit, c.is_numeric) for c in table.columns.values()]
 
     if hdu is not None:
         chosen = [table for table in tables if hdu.strip().upper() in (str(table.index), table.name.upper())]

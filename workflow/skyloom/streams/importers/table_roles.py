@@ -74,7 +74,7 @@ class Roles:
         given = self.named.get(role)
         if given is None:
             given = [name for name in self.usual[role] if _matches(name, self.file.fields)]
-            if len(given) > 1 and role in ("signal", "flags"):
+            if len(given) > 1 and role == "signal":
                 self.notices.give(self.path, f"column {given[0]!r} is read as {role}, and {given[1]!r} is ignored")
             given = given[:1]
         if len(given) > 1 and len(given) != len(self.named.get("signal", [])):
@@ -85,6 +85,11 @@ class Roles:
                 f"from: {listed((field.name for field in self.file.fields), 40)}"
             )
         return given[detector % len(given)] if given else None
+
+    def flag_names(self, role: str, detector: int) -> list[str]:
+        """``a+b`` stands for two columns, either of which marks a sample."""
+        name = self.name_of(role, detector)
+        return [] if not name else [name] if _matches(name, self.file.fields) else list(map(str.strip, name.split("+")))
 
     def field(self, name: str) -> Field:
         """The column that ``NAME``, ``HDU/NAME``, ``NAME[2]`` or ``NAME [unit]`` stands for, with its unit."""
