@@ -63,6 +63,7 @@ TEXTS = {
     "a ruled header": ("time ra dec signal\ns deg deg uK\n---- ---- ---- ----", [], "  "),
     "a table in the title": ("ra,dec\n230,1\ntime,ra,dec,signal", [], ","),
     "a long title": ("# a note\n" * 6000 + "% time ra dec signal", [], "\t"),
+    "a padded name": ("time,ra,dec,signal\0", [], ","),
     "dates": ("time,ra,dec,signal", [ISO, RA, DEC, SIGNAL], ","),
     "dates with a zone": ("time;ra;dec;signal", [[d.replace("T", " ") + "+01:00" for d in ISO], RA, DEC, SIGNAL], ";"),
     "hours": ("time [ms],ra [h],dec_arcmin,signal", [T * 1e3, RA / 15, DEC * 60, SIGNAL], ","),
