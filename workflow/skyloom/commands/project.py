@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from skyloom.commands.stage import Preset
+from skyloom.core.caches import redirect_caches, user_cache
 from skyloom.core.errors import Refusal
 from skyloom.core.files import atomic
 
@@ -17,6 +18,8 @@ def run(context: typer.Context, preset: Preset = None) -> None:
     from skyloom.config.loading import WORKFLOW_ROOT, snakefile
 
     arguments = list(context.args)
+    if "--" in sys.argv:  # the parser drops it, but Snakemake needs it to tell targets from an option's values
+        arguments.insert(len(arguments) - len(sys.argv[sys.argv.index("--") + 1 :]), "--")
     for place, word in enumerate(arguments[:-1]):
         name = arguments[place + 1]
         if word in ("--profile", "--workflow-profile") and not Path(name).exists():
@@ -29,6 +32,8 @@ def run(context: typer.Context, preset: Preset = None) -> None:
             index = arguments.index("--") if "--" in arguments else len(arguments)
             arguments.insert(index, "--config")
         arguments.insert(index + 1, f"preset={preset}")
+    if user_cache() is None:  # Snakemake cannot start without a cache folder, and its jobs must see the same one
+        redirect_caches(Path(".snakemake/cache").absolute())
     snakemake = [sys.executable, "-m", "snakemake", "--snakefile", snakefile()]
     os.execv(sys.executable, snakemake + arguments)
 
