@@ -11,6 +11,9 @@ report: "workflow/report/workflow.rst"
 include: "workflow/rules/common.smk"
 
 
+jobs.attach(workflow)
+
+
 rule all:
     input:
         default_targets,

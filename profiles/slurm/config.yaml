@@ -6,7 +6,6 @@ retries: 2  # each with twice the memory and time
 rerun-incomplete: true
 show-failed-logs: true
 latency-wait: 30
-slurm-no-account: true
 slurm-status-command: squeue  # sacct polling never notices a cancelled job
 default-resources:
   slurm_extra: "'--signal=USR1@60'"  # checkpoint a minute before the time limit

@@ -1,5 +1,6 @@
 """How jobs are started, and what they ask of the scheduler."""
 
+import os
 import shlex
 import sys
 from collections.abc import Callable, Sequence
@@ -8,12 +9,32 @@ from pathlib import Path
 from typing import Any
 
 from skyloom.config.schema import Config
+from skyloom.config.signals import STAGE_WORDS, forward_signals
 from skyloom.core.parallel import available_cores, mpi_launcher
+
+_CLUSTER_THREADS = 4  # of a submitted one-rank job; the login node's cores say nothing of the other nodes'
+_BUSY_CORES = "busy_cores"  # a resource that counts ranks times threads, where Snakemake counts threads only
+_MODULES_SCRIPT = Path(__file__).with_name("modules.sh")
 
 
 class Jobs:
     def __init__(self, config: Config, input_files: Sequence[str]) -> None:
         self.config, self._files = config, input_files
+        self._workflow: Any = None
+
+    def attach(self, workflow: Any) -> None:
+        """Fit the jobs to the Snakemake that is reading the rules."""
+        self._workflow = workflow
+        if workflow.remote_exec or "SLURM_JOB_ID" in os.environ:
+            forward_signals()
+        if cores := workflow.resource_settings.cores:
+            workflow.register_resource(_BUSY_CORES, cores)
+            workflow.resource_scopes[_BUSY_CORES] = "local"  # no limit on the jobs that are submitted
+
+    @property
+    def _submitted(self) -> bool:
+        """Whether jobs go to a scheduler, or this is one that did. Known only after the rules have been read."""
+        return self._workflow is not None and (self._workflow.non_local_exec or self._workflow.remote_exec)
 
     @cached_property
     def samples(self) -> float:
@@ -24,9 +45,12 @@ class Jobs:
         period_s = 60 / survey.spinner.spin_rpm if survey.circles else survey.period_s
         return survey.periods * period_s * survey.sample_rate_hz * len(survey.detectors)
 
-    @property
-    def threads(self) -> int:
-        return self.config.compute.threads or (available_cores() if self.config.compute.ranks == 1 else 1)
+    def threads(self, wildcards: Any) -> int:
+        """Of each rank."""
+        compute = self.config.compute
+        if compute.threads or compute.ranks > 1:
+            return compute.threads or 1
+        return _CLUSTER_THREADS if self._submitted else available_cores()
 
     def resources(self, *, parallel: bool = False, solves: float | Callable[[Any], float] = 0) -> dict[str, Any]:
         """Memory and time from the size of the data, doubled on each retry. ``solves`` counts a job's maps."""
@@ -39,36 +63,53 @@ class Jobs:
 
         def minutes(wildcards: Any, attempt: int) -> int:
             passes = 1 + (solves(wildcards) if callable(solves) else solves)
-            return round(
-                (10 + 80 * (config.paper == "full") + passes * 1e-8 * stokes * self.samples / ranks)
-                * 2 ** (attempt - 1)
-            )
+            # A solve must outlast the default ten minutes between checkpoints, in case no signal reaches it.
+            least = (13 if solves else 10) + 80 * (config.paper == "full")
+            return round((least + passes * 1e-8 * stokes * self.samples / ranks) * 2 ** (attempt - 1))
+
+        def node_mb(wildcards: Any, attempt: int) -> int:
+            """The least that one machine must have: a local run holds all the ranks, a cluster's node perhaps one."""
+            return round(memory_mb / (ranks if self._submitted else 1) * 2 ** (attempt - 1))
+
+        def per_cpu_mb(wildcards: Any, attempt: int, threads: int = 1, rulename: str = "") -> int | None:
+            """What SLURM is asked for instead, since it may put any number of the ranks on a node."""
+            return None if self._memory_is_set(rulename) else round(memory_mb / ranks / threads * 2 ** (attempt - 1))
 
         wanted: dict[str, Any] = {
-            "mem_mb": lambda wildcards, attempt: round(
-                memory_mb / (compute.nodes or 1 if ranks > 1 else 1) * 2 ** (attempt - 1)
-            ),
+            "mem_mb": node_mb,
             "runtime": minutes,
+            _BUSY_CORES: lambda wildcards, threads: ranks * threads,
             "slurm_account": compute.account,
             "slurm_partition": compute.partition,
         }
         if ranks > 1:  # the SLURM plugin rejects `mpi` with one task
-            wanted |= {"mpi": compute.launcher or mpi_launcher() or "mpiexec", "tasks": ranks, "nodes": compute.nodes}
+            launcher = compute.launcher or mpi_launcher(site_library=bool(compute.modules)) or "mpiexec"
+            wanted |= {"mpi": launcher, "tasks": ranks, "nodes": compute.nodes, "mem_mb_per_cpu": per_cpu_mb}
         return {name: value for name, value in wanted.items() if value is not None}
+
+    def _memory_is_set(self, rule: str) -> bool:
+        """Whether the user gave the rule a memory with --set-resources, over which one per CPU would win."""
+        given = self._workflow.resource_settings.overwrite_resources if self._workflow else {}
+        return any(name in given.get(rule, ()) for name in ("mem", "mem_mb", "mem_mib"))
 
     def command(self, wildcards: Any, threads: int, resources: Any) -> str:
         """The start of every rule's shell command. Taking ``resources`` keeps it from triggering reruns."""
-        words = [sys.executable, "-m", "skyloom"]
+        # Some sites signal every process of a job. The shell and `tee` must last until the stage has saved.
+        steps = ["trap '' USR1 TERM"]
+        if modules := self.config.compute.modules:
+            steps += [f"python_prefix={shlex.quote(sys.prefix)}", shlex.join([".", str(_MODULES_SCRIPT), *modules])]
+        # Snakemake would give BLAS the rule's threads, which spin against skyloom's own.
+        defaults, start, ranks = {"OPENBLAS_NUM_THREADS": "1"}, [], "1"
         if launcher := resources.get("mpi"):
-            cores = ["-c", str(threads)] if "srun" in launcher else []
-            words = [
-                *shlex.split(launcher),
-                "-n",
-                str(resources.tasks),
-                *cores,
-                *words,
-                "--ranks",
-                str(resources.tasks),
-            ]
-        modules = self.config.compute.modules
-        return f"module load {shlex.join(modules)} && " * bool(modules) + shlex.join(words)
+            ranks = str(resources.tasks)
+            start = [*shlex.split(launcher), "-n", ranks]
+            if any(Path(word).name == "srun" for word in start):
+                start += ["-c", str(threads)]
+            # Open MPI 5 and 4 would bind all threads of a rank to one core. Not every mpiexec takes --bind-to.
+            defaults |= dict.fromkeys(
+                ("PRTE_MCA_hwloc_default_binding_policy", "OMPI_MCA_hwloc_base_binding_policy"), "none"
+            )
+        steps.append(
+            shlex.join(["export", *(f"{name}={os.environ.get(name, value)}" for name, value in defaults.items())])
+        )
+        return " && ".join([*steps, shlex.join([*start, sys.executable, *STAGE_WORDS, "--ranks", ranks])])

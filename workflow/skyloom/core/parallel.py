@@ -6,6 +6,7 @@ import shlex
 import shutil
 import sys
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
@@ -24,16 +25,33 @@ log = logging.getLogger("skyloom")
 _QUIET_S = 2
 
 
+def _allowed_cores() -> set[int]:
+    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+
+
 def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return len(_allowed_cores())
 
 
-def mpi_launcher() -> str | None:
-    """The shell words that start ranks here, if any do."""
-    if "SLURM_JOB_ID" in os.environ:
-        return "srun --mpi=pmi2 --kill-on-bad-exit"  # else the others wait for ever for a rank that died
-    found = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
-    return found and shlex.quote(found)
+def share_of_cores(own: set[int], on_node: Sequence[set[int]]) -> int:
+    """A rank's fair number of threads. A core counts in part if other ranks on the node may use it too."""
+    users = Counter(core for cores in on_node for core in cores)
+    return max(1, int(sum(1 / users[core] for core in own) + 1e-9))
+
+
+def mpi_launcher(site_library: bool = False) -> str | None:
+    """The shell words that start ranks here, if any do. A site's library needs its own mpiexec, not Python's."""
+    site_library |= "MPI4PY_LIBMPI" in os.environ
+    bundled = None if site_library else shutil.which("mpiexec", path=Path(sys.executable).parent)
+    if "SLURM_JOB_ID" not in os.environ:
+        return shlex.quote(bundled) if bundled else shutil.which("mpiexec") and "mpiexec"
+    srun = "srun --mpi=pmi2 --kill-on-bad-exit"  # else the others wait for ever for a rank that died
+    if "SLURM_STEP_ID" not in os.environ:
+        return srun
+    # An srun started this process, and holds the job's cores. Another would wait for them for ever.
+    if bundled and os.environ.get("SLURM_JOB_NUM_NODES") == "1":
+        return f"env HYDRA_RMK=user HYDRA_LAUNCHER=fork {shlex.quote(bundled)}"
+    return f"{srun} --overlap"
 
 
 class Team:
@@ -43,8 +61,10 @@ class Team:
         self.comm = comm
         self.rank: int = 0 if comm is None else comm.rank
         self.size: int = 1 if comm is None else comm.size
-        self.ranks_on_node = self.gather(os.uname().nodename).count(os.uname().nodename)
-        self.threads = threads or max(1, available_cores() // self.ranks_on_node)
+        node, cores = os.uname().nodename, _allowed_cores()
+        on_node = [allowed for name, allowed in self.gather((node, cores)) if name == node]
+        self.ranks_on_node = len(on_node)
+        self.threads = threads or share_of_cores(cores, on_node)
         self._pool = ThreadPoolExecutor(self.threads)
 
     def gather(self, value: T) -> list[T]:

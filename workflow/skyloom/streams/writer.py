@@ -5,7 +5,7 @@ Rank 0 lays out contiguous datasets; then every rank writes its own byte ranges.
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import h5py
 import numpy as np
@@ -36,7 +36,7 @@ def write_stream(
     jobs = [(index, *span) for index, chunk in enumerate(stream.chunks) for span in chunk.slabs()]
     with atomic(Path(path), team) as scratch:
         offsets = team.on_root(lambda: _lay_out(scratch, stream, types))
-        with team.together(), scratch.open("rb+") as file:
+        with team.together(), _open_shared(scratch, team.size) as file:
 
             def write(job: tuple[int, int, int]) -> None:
                 index, start, stop = job
@@ -48,6 +48,15 @@ def write_stream(
 
             team.map(write, team.share(jobs, [stop - start for _, start, stop in jobs]), "writing")
             os.fsync(file.fileno())
+
+
+def _open_shared(path: Path, writers: int) -> BinaryIO:
+    """Open the file so that a write changes its own bytes only.
+
+    An NFS client widens a write to whole pages from its own cache, which would wipe what another node has just put
+    beside it. Linux never does so under O_DSYNC; and without the right to read, it does not fetch the page at all.
+    """
+    return os.fdopen(os.open(path, os.O_WRONLY | (os.O_DSYNC if writers > 1 else 0)), "wb", buffering=0)
 
 
 def _scan_description(chunk: Chunk) -> str | None:

@@ -1,16 +1,14 @@
 """Estimate a solve's memory before any sample is read."""
 
-import contextlib
-import os
 import resource
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 import psutil
 
 from skyloom.core.errors import Refusal
 from skyloom.core.parallel import Team
+from skyloom.mapmaking.sharing.limits import cgroup_limits_bytes, slurm_grants_bytes
 from skyloom.mapmaking.sharing.tiling import Tile
 from skyloom.maps.pixels import nested_pixels
 
@@ -22,10 +20,7 @@ _VECTORS = 9  # b, x, r, two directions and their images, and the preconditioner
 def available_bytes(team: Team) -> float:
     """This rank's share of the tightest limit: free memory, SLURM's grant, the cgroup's or ulimit's."""
     node = [psutil.virtual_memory().available + team.ranks_on_node * _PROGRAM_BYTES]
-    if granted_mb := int(os.environ.get("SLURM_MEM_PER_NODE", 0)):
-        node.append(granted_mb * 2**20)
-    with contextlib.suppress(OSError, ValueError):
-        node.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    node += [*slurm_grants_bytes(team.ranks_on_node), *cgroup_limits_bytes()]
     address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
     return min(min(node) / team.ranks_on_node, address_space if address_space > 0 else np.inf)
 

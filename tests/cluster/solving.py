@@ -1,0 +1,77 @@
+"""Hold a workflow's solver still, so that a test can signal it at a known point however busy the machine is."""
+
+import contextlib
+import signal
+import time
+from pathlib import Path
+
+import h5py
+import psutil
+import yaml
+from support import noisy_chunk, write_by_hand
+
+CHECKPOINT = Path("results/map.fits.checkpoint")
+BY_HAND = "map tod.h5 --nside 64 --tolerance 1e-10 --preconditioner diagonal --output whole.fits"
+
+
+def slow_project(compute, **options):
+    write_by_hand("tod.h5", {"a/0": noisy_chunk(3_000_000, knee_hz=3.0, alpha=-2.0)})
+    options |= {"nside": 64, "tolerance": 1e-10, "preconditioner": "diagonal"}
+    config = {"input": {"files": ["tod.h5"]}, "noise": {"model": "true"}, "map": options, "compute": compute}
+    Path("config.yaml").write_text(yaml.safe_dump(config))
+
+
+def until(condition, workflow):
+    deadline = time.monotonic() + 300
+    while not (found := condition()):
+        assert workflow.poll() is None, "the workflow ended first"
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+    return found
+
+
+def has_signal(process, field, number):
+    """Whether the process catches the signal (SigCgt), or has it pending (ShdPnd)."""
+    mask = Path(f"/proc/{process.pid}/status").read_text().split(f"{field}:")[1].split()[0]
+    return int(mask, 16) >> (number - 1) & 1
+
+
+def held_solver(workflow):
+    """The `skyloom map` of this folder, stopped as soon as it is ready to save."""
+
+    def find():
+        for process in psutil.process_iter():
+            with contextlib.suppress(psutil.Error, OSError):
+                words = process.cmdline()
+                if words[1:3] == ["-m", "skyloom"] and "map" in words and process.cwd() == str(Path.cwd()):
+                    return process
+        return None
+
+    solver = until(find, workflow)
+    until(lambda: has_signal(solver, "SigCgt", signal.SIGTERM), workflow)
+    solver.suspend()
+    return solver
+
+
+def saved_iterations():
+    with h5py.File(CHECKPOINT) as file:
+        return len(file["residuals"]) - 1
+
+
+def save_on_usr1(solver, send, workflow):
+    assert not CHECKPOINT.exists()
+    send()
+    until(lambda: has_signal(solver, "ShdPnd", signal.SIGUSR1), workflow)
+    solver.resume()
+    until(CHECKPOINT.exists, workflow)
+    solver.suspend()
+    return saved_iterations()
+
+
+def save_on_sigterm(solver, send, workflow):
+    send()
+    with contextlib.suppress(psutil.NoSuchProcess, FileNotFoundError, ProcessLookupError):  # SLURM may have woken it
+        until(lambda: has_signal(solver, "ShdPnd", signal.SIGTERM) or solver.status() != "stopped", workflow)
+        solver.resume()
+    solver.wait(timeout=300)
+    return saved_iterations()
