@@ -67,6 +67,7 @@ simulation:  # The simulated survey. Ensembles for input files use its seed and 
   sky:  # What they look at.
     nside: 64  # Resolution of the simulated sky. Above map.nside, it brings sub-pixel error.
     frame: null  # Frame of its pixels. null: that of the first of `maps`, or else map.frame, or else the scan's.
+    sampling: pixel  # pixel: constant within its pixels. exact: the smooth sky at each sample's true direction.
     polarised: false  # Simulate Q and U too.
     fwhm_arcmin: 60.0  # Width of the Gaussian beam.
     cmb: planck2018  # planck2018, scdm (the paper's), none, or the path of a C_l or D_l table.
@@ -84,6 +85,9 @@ simulation:  # The simulated survey. Ensembles for input files use its seed and 
     #   frame: Needed if its header does not say.
     #   unit: K, mK or uK; needed if its header does not say.
 
+clean:  # Cleaning.
+  enabled: null  # Flag spikes, interference and steps, and drop bad detectors. null: only for input files.
+
 average:  # Circle averaging.
   enabled: null  # Average each period into one circle. null: only a simulated spinner without a half-wave plate.
   bins: null  # Bins of phase. null: the samples in one turn.
@@ -91,8 +95,8 @@ average:  # Circle averaging.
 
 noise:  # Noise estimation.
   iterations: 3  # Rounds with the GLS map. 0 is the paper's estimate from the binned map.
-  per_chunk: false  # Fit each chunk on its own.
-  model: fit  # What weighs the map: the fitted law, the measured table, or "true", the stream's own model.
+  per_chunk: false  # Fit a law to each chunk. Chunks that differ get their own levels anyway.
+  model: auto  # What weighs the map. fit: the law. table: as measured. auto: the law where it fits. "true": the stream's own.
   mask: null  # A HEALPix file; sky where it is 0 stays out of the estimate.
   mask_frame: null  # Needed if the mask's header does not say.
 
@@ -100,6 +104,8 @@ map:  # Map-making.
   nside: 64  # HEALPix resolution.
   stokes: I  # I or IQU.
   method: gls  # gls, binned, or destripe (one offset an averaged circle).
+  pointing: auto  # nearest takes the sky as constant in each pixel, bilinear as smooth. auto lets the data choose.
+  sources: auto  # auto finds bright sources that the pointing cannot describe, and keeps them from spreading stripes.
   tolerance: 1.0e-06  # Stop when the residual is this fraction of the right-hand side.
   norm: l2  # The norm of that rule: l2 or linf.
   max_iterations: 1000  # Give up after this many iterations.
@@ -110,8 +116,12 @@ map:  # Map-making.
   templates: []  # Names of the stream's templates to fit with the map.
   spin_harmonics: 0  # Fit this many harmonics of the spin phase.
   azimuth_bins: 0  # Fit a signal in this many bins around the horizon.
+  airmass: true  # Fit the airmass, where the stream holds an elevation that changes.
   memory_gb: null  # Memory to use on each node; pointing that does not fit is streamed. null: what is free.
   frame: null  # ecliptic, galactic or equatorial. null: the stream's, or that of a simulated sky's pixels.
+  source_mask: null  # A HEALPix mask, 0 on bright sources.
+  source_mask_frame: null  # Needed if the mask's header does not say.
+  partial: false  # Write only the observed pixels, and a flat image of the patch.
   checkpoint_seconds: 600.0  # Time between checkpoints.
 
 splits:  # Maps of parts of the data. An ensemble makes a null test of each difference.

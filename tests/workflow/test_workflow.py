@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import shutil
 import signal
 import subprocess
@@ -68,6 +69,7 @@ MAPS = {"map", "split", "difference", "spectrum", *ENSEMBLE}
         ("map={memory_gb: 4, max_iterations: 5000}", set()),
         ("spectrum={apodise_deg: 2}", {"spectrum", *ENSEMBLE}),
         ("map={tolerance: 1e-7}", MAPS),
+        ("map={partial: true}", MAPS - {"batch"} | {"binned", "cutout"}),
         ("noise={iterations: 2}", {"noise", "binned", *MAPS}),
         ("simulation={periods: 100}", {"simulate", "average", "noise", "binned", *MAPS}),
     ],
@@ -149,7 +151,9 @@ def test_a_changed_file_reruns_what_depends_on_it_whatever_its_date():
     for name, cut in (("older.fits", 9), ("mask.fits", 3)):
         hp.write_map(name, np.arange(48) >= cut, coord="E", dtype=float)
     config = {"input": {"files": ["tod.h5"]}, "noise": {"model": "true"}, "map": {"nside": 2}, "log_dir": "-logs"}
-    Path("config.yaml").write_text(yaml.safe_dump(config | {"spectrum": {"mask": "mask.fits"}}))
+    Path("config.yaml").write_text(
+        yaml.safe_dump(config | {"spectrum": {"mask": "mask.fits"}, "clean": {"enabled": False}})
+    )
     command("run results/cl.ecsv --cores 1")
     before = fits_values("results/map.fits")
     Path("older.fits").replace("mask.fits")
@@ -166,3 +170,45 @@ def test_a_users_file_where_a_result_goes_is_kept():
     assert done.returncode == 1
     assert done.stderr.splitlines()[-1].startswith("skyloom: results/map.json: no record shows")
     assert [path.read_text() for path in Path("results").iterdir()] == ['{"gain": 1.02}']
+
+
+def commands_planned(config):
+    """The words of each shell command, by the name of its output."""
+    Path("config.yaml").write_text(yaml.safe_dump(config))
+    done = command("run --dry-run --printshellcmds")
+    lines = [shlex.split(line) for line in (done.stdout + done.stderr).splitlines() if " -m skyloom " in line]
+    return {Path(words[words.index("--output") + 1]).name: words for words in lines}
+
+
+def test_input_files_are_cleaned_before_all_else():
+    write_by_hand("day.h5", {"a/0": noisy_chunk(100)})
+    Path("sources.fits").touch()
+    words = commands_planned(
+        {
+            "input": {"files": ["day.h5"]},
+            "map": {"nside": 2, "partial": True, "source_mask": "sources.fits"},
+            "splits": {"pairs": ["halves"]},
+            "ensemble": {"realisations": 3, "content": "noise"},
+        }
+    )
+
+    def given(word):
+        return {name for name in words if word in words[name]}
+
+    maps = {"map.fits", "half1.fits", "half2.fits"}
+    assert given("day.h5") == {"clean.h5"}
+    assert given("results/clean.h5") == maps | {"binned.fits", "noise.h5", "clean.h5"}
+    assert given("--like=results/clean.h5") == {"1-3.h5"}
+    assert given("--partial") == given("--noise-model=auto") == maps | {"binned.fits"}
+    assert given("--source-mask=sources.fits") == maps | {"noise.h5"}
+    assert given("results/clean.json") == {"clean.png", "timings.png", "provenance.html"}
+    assert "results/map.fits" in words["cutout.fits"]
+
+
+def test_a_smooth_sky_is_simulated_from_its_theory():
+    words = commands_planned({"simulation": {"sky": {"sampling": "exact"}}})
+    assert "clean.h5" not in words
+    assert [word for word in words["tod.h5"] if word.startswith(("--sky", "--theory"))] == [
+        "--theory=results/theory.ecsv"
+    ]
+    assert '"sampling": "exact"' in " ".join(words["tod.h5"])

@@ -4,7 +4,7 @@ if settings.averaged or not plan.users_files.include(f"{RESULTS}/circles.h5"):
     rule average:
         """Average each pointing period into one circle."""
         input:
-            plan.raw,
+            plan.unaveraged,
         output:
             circles=f"{RESULTS}/circles.h5",
             record=f"{RESULTS}/circles.json",

@@ -36,19 +36,22 @@ SPLIT_MAPS = [f"{RESULTS}/splits/{name}.fits" for name in SPLITS] + DIFFERENCES
 ALL_SPLIT_MAPS = SPLIT_MAPS + [f"{RESULTS}/splits/difference_{name}.fits" for name in PAIRS]
 SKY = [f"{RESULTS}/sky.fits"] * (plan.simulated and settings.simulation.content != "noise")
 THEORY = [f"{RESULTS}/theory.ecsv"]
+# A smooth sky is evaluated at each sample, and not read from the pixels of sky.fits.
+SMOOTH_SKY = bool(SKY) and settings.simulation.sky.sampling == "exact"
+SKY_FILES = {"theory": THEORY} if SMOOTH_SKY else {"sky": SKY}
 ENSEMBLE = [f"{RESULTS}/ensemble/bandpowers.ecsv"] * bool(settings.ensemble.realisations)
 KINDS = ["noise", "signal", "sum"] if settings.ensemble.content == "all" else [settings.ensemble.content]
 ENSEMBLE_FILES = {
-    "like": [] if plan.simulated else plan.raw,
+    "like": [] if plan.simulated and not settings.cleaned else plan.unaveraged,
     "noise": plan.noise,
     "theory": THEORY * ("signal" in KINDS),
 }
-RECORDED = ["tod"] * (plan.raw != plan.files) + ["circles"] * settings.averaged + ["noise"] * len(plan.noise)
+CUTOUT = [f"{RESULTS}/cutout.fits"] * settings.map.partial
+RECORDED = ["tod"] * (plan.raw != plan.files) + ["clean"] * settings.cleaned
+RECORDED += ["circles"] * settings.averaged + ["noise"] * len(plan.noise)
 RECORDS = [f"{RESULTS}/{name}.json" for name in [*RECORDED, "binned", "map", "cl"]]
-FURTHER_RECORDS = [
-    path.rpartition(".")[0] + ".json"
-    for path in THEORY * bool(SKY or ENSEMBLE and "signal" in KINDS) + SKY + SPLIT_MAPS + ENSEMBLE + plan.batches()
-]
+FURTHER = THEORY * bool(SKY or ENSEMBLE and "signal" in KINDS) + SKY + CUTOUT + SPLIT_MAPS + ENSEMBLE + plan.batches()
+FURTHER_RECORDS = [path.rpartition(".")[0] + ".json" for path in FURTHER]
 
 # Each figure's kind, title and files.
 FIGURES = {
@@ -70,6 +73,8 @@ if SKY:
         "Binned map less the input sky",
         [f"{RESULTS}/binned.fits", *SKY],
     )
+if settings.cleaned:
+    FIGURES["clean"] = ("clean", "What was cleaned", [f"{RESULTS}/clean.json"])
 if plan.noise:
     FIGURES["noise"] = ("noise", "Noise spectrum and fit", plan.noise)
 if ENSEMBLE:
@@ -81,7 +86,7 @@ for name, path in zip(settings.differences, DIFFERENCES):
 def default_targets(wildcards):
     if settings.paper:
         return [f"{RESULTS}/paper/claims.ecsv"]
-    return [*SPLIT_MAPS, f"{RESULTS}/provenance.html", *(f"{RESULTS}/plots/{name}.png" for name in FIGURES)]
+    return [*SPLIT_MAPS, *CUTOUT, f"{RESULTS}/provenance.html", *(f"{RESULTS}/plots/{name}.png" for name in FIGURES)]
 
 
 def verbatim(value):
@@ -103,7 +108,8 @@ def figure_files(wildcards):
 
 def figure_category(wildcards):
     kind = FIGURES[wildcards.name][0]
-    return {"spectrum": "Spectra", "noise": "Noise", "convergence": "Solver", "timings": "Provenance"}.get(kind, "Maps")
+    others = {"spectrum": "Spectra", "noise": "Noise", "clean": "Noise", "convergence": "Solver"}
+    return (others | {"timings": "Provenance"}).get(kind, "Maps")
 
 
 def split_pair(wildcards):

@@ -3,6 +3,7 @@ rule map:
     input:
         streams=plan.streams,
         noise=plan.noise,
+        named=settings.files_read("map."),
     output:
         map=f"{RESULTS}/map.fits",
         record=f"{RESULTS}/map.json",
@@ -24,6 +25,9 @@ rule map:
 
 
 use rule map as binned with:
+    input:
+        streams=plan.streams,
+        noise=plan.noise,
     output:
         map=f"{RESULTS}/binned.fits",
         record=f"{RESULTS}/binned.json",
@@ -73,6 +77,28 @@ rule difference:
         skyloom=jobs.command,
     shell:
         "{params.skyloom} difference --output {output.map:q} -- {input:q} 2>&1 | tee -- {log:q}"
+
+
+rule cutout:
+    """A flat image of the patch, with WCS coordinates."""
+    input:
+        f"{RESULTS}/map.fits",
+    output:
+        image=f"{RESULTS}/cutout.fits",
+        record=f"{RESULTS}/cutout.json",
+    log:
+        f"{LOGS}/cutout.log",
+    benchmark:
+        f"{LOGS}/cutout.benchmark.tsv"
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        **jobs.resources(),
+    params:
+        skyloom=jobs.command,
+    shell:
+        "{params.skyloom} cutout --output {output.image:q} -- {input:q} 2>&1 | tee -- {log:q}"
 
 
 rule splits:

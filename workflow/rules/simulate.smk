@@ -50,7 +50,8 @@ if plan.simulated:
     rule simulate:
         """Scan the sky and add noise."""
         input:
-            SKY,
+            **SKY_FILES,
+            maps=settings.files_read("simulation.sky.maps") * SMOOTH_SKY,
         output:
             stream=f"{RESULTS}/tod.h5",
             record=f"{RESULTS}/tod.json",
@@ -65,6 +66,8 @@ if plan.simulated:
             **jobs.resources(parallel=True),
         params:
             skyloom=jobs.command,
-            settings=verbatim(plan.settings({"simulation"}, {"simulation": {"sky"}}) + options(sky=SKY)),
+            settings=verbatim(
+                plan.settings({"simulation"}, None if SMOOTH_SKY else {"simulation": {"sky"}}) + options(**SKY_FILES)
+            ),
         shell:
             "{params.skyloom} simulate {params.settings:q} --threads {threads} --output {output.stream:q} 2>&1 | tee -- {log:q}"

@@ -2,9 +2,9 @@ from .circles.averaging import average as average
 from .config.loading import snakefile as snakefile
 from .core.errors import Refusal as Refusal
 from .instrument.noise import NoiseModel as NoiseModel
+from .mapmaking.api import make_map as make_map
 from .mapmaking.settings import MapSettings as MapSettings
 from .mapmaking.solver import MapResult as MapResult
-from .mapmaking.solver import make_map as make_map
 from .maps.images import cutout as cutout
 from .maps.reader import read_map as read_map
 from .maps.skymap import SkyMap as SkyMap
@@ -20,3 +20,5 @@ from .streams.reader import read_stream as read_stream
 from .streams.writer import write_stream as write_stream
 
 __version__: str
+from .cleaning.stage import CleanResult as CleanResult
+from .cleaning.stage import clean as clean

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from skyloom import __version__
-from skyloom.commands import ensembles, figures, importing, maps, noise, project, spectra, streams
+from skyloom.commands import cleaning, ensembles, figures, importing, maps, noise, project, spectra, streams
 
 app = typer.Typer(
     help="Maximum-likelihood sky maps and power spectra from CMB time-ordered data.",
@@ -40,6 +40,7 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "sky": streams.sky,
     "simulate": streams.simulate,
     "import": importing.import_files,
+    "clean": cleaning.clean,
     "average": streams.average,
     "noise": noise.noise,
     "map": maps.make_map,

@@ -9,7 +9,7 @@ from typer import Argument, Option
 from skyloom.commands.stage import Output, Threads, stage
 from skyloom.core.custody import announce
 
-Kind = Literal["map", "residual", "hits", "noise", "convergence", "spectrum", "timings"]
+Kind = Literal["map", "residual", "hits", "noise", "clean", "convergence", "spectrum", "timings"]
 
 
 def plot(
@@ -19,7 +19,7 @@ def plot(
     output: Output,
     title: Annotated[str, Option(help="The heading.")] = "",
 ) -> None:
-    """Draw maps, noise spectra, convergence (a map's .json), band powers, or timings (.json records)."""
+    """Draw maps, noise spectra or band powers; or, from .json records, cleaning, convergence or timings."""
     from skyloom.plots.products import draw
 
     with stage(context) as run:

@@ -7,9 +7,13 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
+from skyloom.commands.masks import SourceMask, read_mask
 from skyloom.commands.options import with_options
-from skyloom.commands.stage import FrameOption, NoiseFile, Output, Streams, Tabulated, Threads, stage
+from skyloom.commands.stage import FrameOption, MaskFrame, NoiseFile, Output, Streams, Tabulated, Threads, stage
+from skyloom.core.parallel import log
 from skyloom.mapmaking.settings import MapSettings
+from skyloom.maps.skymap import checked_beam
+from skyloom.noise.settings import NoiseChoice
 from skyloom.streams.select import Split, select_detectors, select_split
 
 
@@ -20,7 +24,11 @@ def make_map(
     output: Output,
     noise: NoiseFile = None,
     tabulated: Tabulated = False,
+    noise_model: Annotated[NoiseChoice, Option(help="Its law (fit), its table, or the law where it fits.")] = "auto",
     frame: FrameOption = None,
+    source_mask: SourceMask = None,
+    source_mask_frame: MaskFrame = None,
+    partial: Annotated[bool, Option("--partial", help="Write only the observed pixels.")] = False,
     detector: Annotated[list[str] | None, Option(help="Use only this detector; may be repeated.")] = None,
     split: Annotated[Split | None, Option(help="Use half of the mission, or every other period.")] = None,
     beam_fwhm_arcmin: Annotated[float | None, Option(help="Record this beam in the header, for `spectrum`.")] = None,
@@ -30,19 +38,31 @@ def make_map(
     **options: Any,
 ) -> None:
     """Make a map."""
-    from skyloom.mapmaking.solver import MapMaker
-    from skyloom.maps.writer import write_map
+    from skyloom.mapmaking import api
+    from skyloom.maps.writer import partial_advice, write_map
     from skyloom.noise.result import read_modelled
 
     with stage(context) as run:
         settings = MapSettings.taken_from(options)
-        stream = select_detectors(read_modelled(streams, noise, tabulated), detector or [])
+        beam_arcmin = None if beam_fwhm_arcmin is None else checked_beam(beam_fwhm_arcmin)
+        stream = select_detectors(read_modelled(streams, noise, "table" if tabulated else noise_model), detector or [])
         stream = (select_split(stream, split) if split else stream).in_frame(frame or stream.frame)
-        result = MapMaker.for_stream(stream, settings, run.team).solve(stream.chunks, checkpoint, checkpoint_seconds)
+        result = api.make_map(
+            stream,
+            settings,
+            source_mask=read_mask(source_mask, source_mask_frame),
+            checkpoint=checkpoint,
+            checkpoint_seconds=checkpoint_seconds,
+            comm=run.team.comm,
+            threads=threads,
+        )
         summary = ("iterations", "converged", "samples", "resumed_from_iteration")
         run.record |= {name: getattr(result, name) for name in summary} | result.details
         provenance = {key: value for key, value in (run.settings | run.record).items() if value not in (None, (), [])}
-        run.team.on_root(lambda: write_map(output, replace(result.sky, beam_fwhm_arcmin=beam_fwhm_arcmin), provenance))
+        sky = replace(result.sky, beam_fwhm_arcmin=beam_arcmin)
+        run.team.on_root(lambda: write_map(output, sky, provenance, partial=partial))
+        if not partial and run.team.rank == 0 and (advice := partial_advice(sky)):
+            log.info("%s: %s", output, advice)
         run.record["residuals"] = result.residuals
         run.record["templates"] = [
             {

@@ -1,9 +1,11 @@
 """The command that estimates the noise."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import typer
+from typer import Option
 
+from skyloom.commands.masks import SourceMask, read_mask
 from skyloom.commands.options import with_options
 from skyloom.commands.stage import FrameOption, Mask, MaskFrame, Output, Streams, Threads, stage
 from skyloom.core.parallel import log
@@ -20,11 +22,13 @@ def noise(
     frame: FrameOption = None,
     mask: Mask = None,
     mask_frame: MaskFrame = None,
+    mask_column: Annotated[str | None, Option(help="Name or number of the mask's column.")] = None,
+    source_mask: SourceMask = None,
+    source_mask_frame: MaskFrame = None,
     threads: Threads = None,
     **options: Any,
 ) -> None:
     """Estimate the noise spectrum from the data, and fit it."""
-    from skyloom.maps.reader import read_map
     from skyloom.noise.estimation import estimate_noise
     from skyloom.streams.reader import read_stream
 
@@ -35,16 +39,24 @@ def noise(
             MapSettings.taken_from(options),
             iterations=options["iterations"],
             per_chunk=options["per_chunk"],
-            mask=read_map(mask, frame=mask_frame) if mask else None,
+            mask=read_mask(mask, mask_frame, mask_column),
+            source_mask=read_mask(source_mask, source_mask_frame),
             comm=run.team.comm,
             threads=threads,
         )
         run.team.on_root(lambda: estimate.write(output))
-        run.record |= {"unit": estimate.unit, "detectors": {}, "chunks": {}}
+        found = estimate.findings
+        run.record |= {"unit": estimate.unit, "detectors": {}, "chunks": {}, "dropped": estimate.dropped}
+        run.record["pointing"] = found.pointing if found else "nearest"
+        run.record["source_pixels"] = 0 if found is None or found.sources is None else len(found.sources)
+        run.record["misfits"] = {name: s.misfit for name, s in estimate.spectra.items() if s.misfit and "/" not in name}
         for name, measured in estimate.spectra.items():
             law = {key: getattr(measured.fit, key) for key in ("net", "knee_hz", "alpha")}
             run.record["chunks" if "/" in name else "detectors"][name] = law
         for name, law in run.record["detectors"].items():
+            if name in run.record["misfits"]:
+                log.info("%s: white level %.5g %s sqrt(s)", name, estimate.spectra[name].model.net, estimate.unit)
+                continue
             log.info(
                 "%s: net %.5g %s sqrt(s), knee %.3g Hz, alpha %.2f",
                 name,

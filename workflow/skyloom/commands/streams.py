@@ -74,6 +74,7 @@ def simulate(
     sky: Annotated[Path | None, Option(help="A map to scan as it is, in place of the simulated sky.")] = None,
     like: Annotated[list[Path] | None, Option(help="Take pointing, flags and noise models from this stream.")] = None,
     noise: NoiseFile = None,
+    theory: Theory = None,
     threads: Threads = None,
 ) -> None:
     """Simulate a survey, from the config's `simulation` section."""
@@ -90,8 +91,13 @@ def simulate(
         changes = [f"simulation.{key}={value}" for key, value in short.items() if value is not None]
         loaded = load_config(config, preset, [*(assignments or []), *changes])
         settings = loaded.simulation_of_input if like else loaded.simulation
+        spectra = None
+        if theory:
+            from skyloom.spectra.theory import read_theory  # astropy is slow to import
+
+            spectra = read_theory(theory)
         stream = simulated_stream(
-            settings, read_map(sky) if sky else None, read_modelled(like, noise) if like else None
+            settings, read_map(sky) if sky else None, read_modelled(like, noise) if like else None, spectra
         )
         write_stream(output, stream, single_precision=settings.single_precision, comm=run.team.comm, threads=threads)
         run.settings["simulation"] = settings.model_dump()

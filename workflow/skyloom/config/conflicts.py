@@ -32,7 +32,8 @@ def reconciled(config: Config, source: str) -> tuple[Config, list[str]]:
 
 
 def _scans_pixels(config: Config) -> bool:
-    return not config.input.files and config.simulation.content != "noise"
+    survey = config.simulation
+    return not config.input.files and survey.content != "noise" and survey.sky.sampling == "pixel"
 
 
 def _frame_of_sky_pixels(config: Config) -> str | None:

@@ -50,7 +50,8 @@ class Plan:
             and not config.input.model_dump(exclude={"files", "format"}, exclude_defaults=True)
         )
         self.raw = self.files if ready else [f"{self.results}/tod.h5"]
-        self.streams = [f"{self.results}/circles.h5"] if config.averaged else self.raw
+        self.unaveraged = [f"{self.results}/clean.h5"] if config.cleaned else self.raw
+        self.streams = [f"{self.results}/circles.h5"] if config.averaged else self.unaveraged
         noiseless = self.simulated and config.simulation.content == "signal"  # so there is nothing to estimate
         self.noise = [] if config.noise.model == "true" or noiseless else [f"{self.results}/noise.h5"]
 
@@ -76,7 +77,7 @@ class Plan:
         }
         words = self.settings(
             {"map": True, "splits": True, "spectrum": True} | (include if simulation else {}),
-            {"map": config.free_map_keys, "simulation": {"realisation", "content"}},
+            {"map": config.free_map_keys | {"partial"}, "simulation": {"realisation", "content"}},
         )
         # Defaults depend on whether there are input files, so they are resolved here. A stand-in for the
         # files' names spares the command the checks on a simulated survey that it is not told of.
@@ -88,21 +89,22 @@ class Plan:
     def average_options(self) -> list[str]:
         return options(**self.config.average.model_dump(exclude={"enabled"}), stokes=self.config.map.stokes)
 
+    def model_options(self, *others: str) -> list[str]:
+        """The map's options for stages that solve for the sky on their way."""
+        keys = {*MODEL_KEYS, *LIMIT_KEYS, "frame", *others} - self.config.free_map_keys
+        return options(**self.config.map.model_dump(include=keys))
+
     def noise_options(self) -> list[str]:
-        return options(
-            **self.config.map.model_dump(
-                include={*MODEL_KEYS, *LIMIT_KEYS, "frame"}, exclude=self.config.free_map_keys
-            ),
-            **self.config.noise.model_dump(exclude={"model"}),
-        )
+        own = options(**self.config.noise.model_dump(exclude={"model"}))
+        return self.model_options("source_mask", "source_mask_frame") + own
 
     def map_options(self, name: str) -> list[str]:
         """For ``map``, ``binned``, or a split."""
         config = self.config
-        weights = {"noise": self.noise, "tabulated": config.noise.model == "table" and bool(self.noise)}
+        weights = {"noise": self.noise, "noise_model": config.noise.model if self.noise else None}
         if name == "binned":
             return options(
-                **config.map.model_dump(include={"nside", "stokes", "frame", "min_rcond"}),
+                **config.map.model_dump(include={"nside", "stokes", "frame", "min_rcond", "partial"}),
                 method="binned",
                 **weights,
             )
@@ -134,7 +136,7 @@ class Plan:
         return lambda wildcards, resources: options(**self.config.map.model_dump(include=keys))
 
     def limits_as_settings(self) -> Callable[[Any, Any], list[str]]:
-        return lambda wildcards, resources: self.settings({"map": self.config.free_map_keys})
+        return lambda wildcards, resources: self.settings({"map": self.config.free_map_keys | {"partial"}})
 
 
 def options(**values: Any) -> list[str]:

@@ -17,6 +17,11 @@ MOST_REALISATIONS, MOST_BATCHES = 10**6, 40_000
 Folder = Annotated[str, AfterValidator(checked_path)]
 
 
+class Clean(Section):
+    enabled: bool | None = None
+    """Flag spikes, interference and steps, and drop bad detectors. null: only for input files."""
+
+
 class Average(Section):
     enabled: bool | None = None
     """Average each period into one circle. null: only a simulated spinner without a half-wave plate."""
@@ -27,8 +32,8 @@ class Average(Section):
 
 
 class Noise(section_of(NoiseSettings)):  # type: ignore[misc]
-    model: Literal["fit", "table", "true"] = "fit"
-    """What weighs the map: the fitted law, the measured table, or "true", the stream's own model."""
+    model: Literal["auto", "fit", "table", "true"] = "auto"
+    """What weighs the map. fit: the law. table: as measured. auto: the law where it fits. "true": the stream's own."""
     mask: InputFile | None = None
     """A HEALPix file; sky where it is 0 stays out of the estimate."""
     mask_frame: Frame | None = None
@@ -45,6 +50,12 @@ class Noise(section_of(NoiseSettings)):  # type: ignore[misc]
 class Map(section_of(MapSettings, nside=64)):  # type: ignore[misc]
     frame: Frame | None = None
     """ecliptic, galactic or equatorial. null: the stream's, or that of a simulated sky's pixels."""
+    source_mask: InputFile | None = None
+    """A HEALPix mask, 0 on bright sources."""
+    source_mask_frame: Frame | None = None
+    """Needed if the mask's header does not say."""
+    partial: bool = False
+    """Write only the observed pixels, and a flat image of the patch."""
     checkpoint_seconds: float = not_negative(600.0)
     """Time between checkpoints."""
 
@@ -116,6 +127,8 @@ class Config(Section):
     """Your own data. With no files, the simulation below is used."""
     simulation: Simulation = Simulation()
     """The simulated survey. Ensembles for input files use its seed and its sky."""
+    clean: Clean = Clean()
+    """Cleaning."""
     average: Average = Average()
     """Circle averaging."""
     noise: Noise = Noise()
@@ -132,6 +145,10 @@ class Config(Section):
     """Parallelism, and your cluster's settings. Changing them reruns nothing."""
     paper: Literal["small", "full"] | None = None
     """Redo the experiments of Natoli et al. (2001) at this scale, instead of all the above."""
+
+    @property
+    def cleaned(self) -> bool:
+        return bool(self.input.files) if self.clean.enabled is None else self.clean.enabled
 
     @property
     def averaged(self) -> bool:

@@ -21,3 +21,22 @@ def true_runs(mask: Array) -> Array:
 
 def next_power_of_two(value: float) -> int:
     return 1 << max(0, int(np.ceil(value)) - 1).bit_length()
+
+
+def chi_square_sigmas(ratio: Array, modes: Array) -> Array:
+    """How far a mean of squares lies from 1, in Gaussian sigmas. Its cube root is nearly Gaussian for any count."""
+    variance = 2 / (9 * np.maximum(modes, 0.5))
+    return (np.cbrt(ratio) - 1 + variance) / np.sqrt(variance)
+
+
+def robust_rms(values: Array) -> float:
+    """Of Gaussian values about zero, from the median size of up to about 8,000 of them; outliers do not move it."""
+    return 1.4826 * float(np.median(np.abs(values[:: 1 + len(values) // 8192 * 2]))) if len(values) else 0.0
+
+
+def positions_in(ordered: Array, values: Array) -> Array:
+    """The index of each value in a sorted array, or -1."""
+    if not len(ordered):
+        return np.full(values.shape, -1)
+    found = np.searchsorted(ordered, values) % len(ordered)
+    return np.where(ordered[found] == values, found, -1)

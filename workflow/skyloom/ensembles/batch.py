@@ -48,7 +48,8 @@ def run_batch(config: Config, sources: Sources, numbers: range, output: Path, te
         with team.together():
             if team.rank == 0:
                 for kind, sky in realisation.maps.items() if config.ensemble.keep_maps else ():
-                    write_map(output.parent / "maps" / f"{number}_{kind}.fits", sky, {"realisation": number})
+                    path = output.parent / "maps" / f"{number}_{kind}.fits"
+                    write_map(path, sky, {"realisation": number}, partial=config.map.partial)
                 _save(paths[number], identity, realisation)
         seconds.append(time.perf_counter() - began)
         log.info("realisation %d took %.2f s", number, seconds[-1])

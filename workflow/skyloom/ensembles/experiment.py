@@ -13,17 +13,23 @@ from skyloom.config.schema import Config
 from skyloom.core.arrays import Array
 from skyloom.core.parallel import Team
 from skyloom.core.units import unit_factor
+from skyloom.mapmaking.search import Search, findings_of, given
 from skyloom.mapmaking.settings import MapSettings
+from skyloom.mapmaking.setup import Layout
 from skyloom.mapmaking.solver import MapMaker
+from skyloom.mapmaking.sources import masked_sources
 from skyloom.maps.reader import read_map
 from skyloom.maps.resample import resampled
 from skyloom.maps.skymap import SkyMap, half_difference
-from skyloom.noise.result import NoiseEstimate, read_modelled
+from skyloom.noise.result import NoiseEstimate
 from skyloom.simulation.sky import SkyModel
 from skyloom.simulation.survey import empty_survey, observe
 from skyloom.spectra.estimator import Estimator, sky_weights
 from skyloom.spectra.theory import read_theory, up_to
+from skyloom.streams.constant import without_constant
+from skyloom.streams.findings import Findings
 from skyloom.streams.model import Stream
+from skyloom.streams.reader import read_stream
 from skyloom.streams.select import Split, select_detectors, select_split
 
 
@@ -62,21 +68,52 @@ class Experiment:
 
     def __init__(self, config: Config, sources: Sources, team: Team) -> None:
         self.config, self._sources, self._team = config, sources, team
-        self.survey = (
-            read_modelled(sources.streams, sources.noise) if sources.streams else empty_survey(config.simulation)
-        )
+        self._settings = MapSettings.taken_from(config.map.model_dump())
+        self._estimate = NoiseEstimate.read(sources.noise) if sources.noise else None
+        self.survey = self._weighed(self._data()) if sources.streams else empty_survey(config.simulation)
         self._averager = (
             Averager(self.survey, team, config.average.bins, config.map.stokes == "IQU") if config.averaged else None
         )
-        self._estimate = NoiseEstimate.read(sources.noise) if sources.noise else None
         self._estimators: dict[str, Estimator] = {}
         self._selections: dict[str, Callable[[Stream], Stream]] = {"all": lambda stream: stream}
         self._selections |= {name: self._selection(name) for pair in config.differences.values() for name in pair}
-        settings = MapSettings.taken_from(config.map.model_dump())
         prepared = self._prepared(self.survey)
+        self.findings = found = self._findings(prepared)
+        if config.input.files or (sources.streams and not config.cleaned):
+            self.survey = replace(self.survey, findings=found)  # so that the sky is drawn as it was found
+        else:
+            self.survey = replace(self.survey, findings=None)
         self._makers = {
-            name: MapMaker.for_stream(pick(prepared), settings, team) for name, pick in self._selections.items()
+            name: MapMaker.for_stream(pick(prepared), self._settings, team, found.pointing, found.sources)
+            for name, pick in self._selections.items()
         }
+
+    def _data(self) -> Stream:
+        whole_detectors = self._settings.method == "binned"
+        return without_constant(read_stream(self._sources.streams), self._team, whole_detectors=whole_detectors)
+
+    def _weighed(self, stream: Stream) -> Stream:
+        choice = self.config.noise.model
+        return self._estimate.apply(stream, model="auto" if choice == "true" else choice) if self._estimate else stream
+
+    def _findings(self, prepared: Stream) -> Findings:
+        """The data's pointing and sources. Every realisation is mapped with them, which keeps the map-maker linear."""
+        config, settings, survey = self.config, self._settings, self.config.simulation
+        form, sources = given(prepared, settings)
+        known = Findings(nside=settings.nside, frame=prepared.frame, pointing=form or "nearest", sources=sources)
+        if settings.method == "binned":
+            return replace(known, pointing="nearest", sources=None)
+        mask = read_map(config.map.source_mask, frame=config.map.source_mask_frame) if config.map.source_mask else None
+        masked = masked_sources(mask, prepared, settings.nside)
+        pixelised = survey.sky.sampling == "pixel" and survey.sky.nside <= settings.nside
+        plain = not self._sources.streams and (survey.content == "noise" or (pixelised and form != "bilinear"))
+        if plain or (form and sources is not None):
+            return replace(known, sources=masked if sources is None else np.union1d(masked, sources))
+        if not self._sources.streams:
+            sky = self._sky.for_survey(self.survey, survey.realisation)
+            noise_key = None if survey.content == "signal" else (survey.seed, survey.realisation)
+            prepared = self._prepared(observe(self.survey, sky, noise_key))
+        return findings_of(Search(prepared, settings, Layout(prepared, settings, self._team), masked).run())
 
     def _selection(self, name: str) -> Callable[[Stream], Stream]:
         if name in get_args(Split):
@@ -93,12 +130,12 @@ class Experiment:
         if self._averager:
             stream = self._averager.of(stream)
             stream = joined_circles(stream) if self.config.average.join else stream
-        if self._estimate:
-            stream = self._estimate.apply(stream, tabulated=self.config.noise.model == "table")
+        if not self._sources.streams:  # those have their models already
+            stream = self._weighed(stream)
         return stream.in_frame(self.config.map.frame or stream.frame)
 
     def stream(self, number: int, kind: str) -> Stream:
-        sky = None if kind == "noise" else self._sky.realise(number)
+        sky = None if kind == "noise" else self._sky.for_survey(self.survey, number)
         return observe(self.survey, sky, None if kind == "signal" else (self.config.simulation.seed, number))
 
     def realise(self, number: int) -> Realisation:

@@ -10,7 +10,9 @@ from skyloom.core.fingerprints import fingerprint
 from skyloom.ensembles.experiment import Sources
 
 # Keys that change no realisation. Any other counts, so that a new key is safe by default.
-_FREE: Any = dict.fromkeys(("version", "preset", "output_dir", "log_dir", "input", "compute", "paper"), True) | {
+_FREE: Any = dict.fromkeys(
+    ("version", "preset", "output_dir", "log_dir", "input", "clean", "compute", "paper"), True
+) | {
     "simulation": {"realisation", "content", "single_precision"},
     "ensemble": {"realisations", "batch_size", "keep_maps", "keep_streams"},
 }
@@ -18,7 +20,8 @@ _FREE: Any = dict.fromkeys(("version", "preset", "output_dir", "log_dir", "input
 
 def settings_origin(config: Config) -> dict[str, Any]:
     """By dotted key, with each file's content in place of its name."""
-    free = _FREE | {"map": config.free_map_keys, "noise": set(type(config.noise).model_fields) - {"model"}}
+    estimation = set(type(config.noise).model_fields) - {"model"}  # the estimate itself is among the files
+    free = _FREE | {"map": config.free_map_keys | {"partial"}, "noise": estimation}
     settings = dict(_flat(config.model_dump(mode="json", exclude=free)))
     settings |= {key: fingerprint([name], portable=True) for key, name in config.named_files.items() if key in settings}
     return settings | {"spectrum.beam_fwhm_arcmin": config.beam_fwhm_arcmin, "average.enabled": config.averaged}

@@ -17,6 +17,8 @@ class NoiseModel:
 
     ``net`` is in the stream's unit times sqrt(s): one sample's white rms is ``net * sqrt(rate)``.
     A ``table`` of (frequency in Hz, P / net^2) pairs replaces the law from its first frequency up.
+    ``roll_off`` holds (frequency in Hz, factor) pairs for a low-pass filter, which multiply P(f) from their first
+    frequency up. The map is not weighted by them, since such a filter has weakened the sky as much as the noise.
     """
 
     net: float
@@ -24,6 +26,7 @@ class NoiseModel:
     alpha: float = -1.0
     f_min_hz: float = 0.0
     table: tuple[tuple[float, float], ...] = field(default=(), repr=False)
+    roll_off: tuple[tuple[float, float], ...] = field(default=(), repr=False)
 
     def check(self, source: str) -> None:
         if not (isfinite(self.net) and self.net > 0):
@@ -38,7 +41,7 @@ class NoiseModel:
         for name in ("knee_hz", "f_min_hz"):
             if not 0 <= getattr(self, name) < np.inf:
                 raise Refusal(f"{source}: {name!r} is {getattr(self, name)}; give zero or a frequency in Hz")
-        if not all(0 < value < np.inf for row in self.table for value in row):
+        if not all(0 < value < np.inf for row in (*self.table, *self.roll_off) for value in row):
             raise Refusal(f"{source}: the tabulated spectrum is not positive throughout; use the fit instead")
 
     def power(self, frequency_hz: Array) -> Array:
@@ -46,11 +49,16 @@ class NoiseModel:
         frequency = np.maximum(np.abs(frequency_hz), self.f_min_hz)
         shape = self._law(frequency)
         if self.table:
-            nodes_hz, values = np.transpose(self.table)
-            inside = frequency >= nodes_hz[0]
-            shape *= values[0] / self._law(nodes_hz[0])
-            shape[inside] = np.exp(np.interp(np.log(frequency[inside]), np.log(nodes_hz), np.log(values)))
-        return self.net**2 * shape
+            first_hz, first = self.table[0]
+            below = shape * (first / self._law(np.array(first_hz, float)))
+            shape = np.where(frequency >= first_hz, _interpolated(self.table, frequency), below)
+        return self.net**2 * shape * self.passed(frequency)
+
+    def passed(self, frequency_hz: Array) -> Array | float:
+        """The factor of ``roll_off``."""
+        if not self.roll_off:
+            return 1.0
+        return np.where(frequency_hz >= self.roll_off[0][0], _interpolated(self.roll_off, frequency_hz), 1)
 
     def scaled(self, factor: float) -> "NoiseModel":
         return replace(self, net=self.net * factor)
@@ -60,3 +68,8 @@ class NoiseModel:
             return np.ones_like(frequency_hz, dtype=float)
         with np.errstate(divide="ignore", over="ignore"):
             return 1 + (frequency_hz / self.knee_hz) ** self.alpha
+
+
+def _interpolated(table: tuple[tuple[float, float], ...], frequency_hz: Array) -> Array:
+    """Along straight lines in the logarithms."""
+    return np.exp(np.interp(np.log(np.maximum(frequency_hz, table[0][0])), *np.log(table).T))

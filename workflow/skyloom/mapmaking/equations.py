@@ -38,20 +38,39 @@ class NormalEquations:
 
         def data(tile: Tile, _: TilePointing) -> Fill:
             signal = bridged_signal(chunks[tile.chunk_index], tile)
-            if filtered:  # the filter is blind to an offset, but its rounding errors are not
-                by_circle = signal.reshape(1 if tile.half else tile.rows, -1)
-                signal = (by_circle - by_circle[:, :1]).ravel()
-            return filled_from(signal)
+            return filled_from(_less_offset(signal, tile) if filtered else signal)
 
         return self._weigh_and_project(data, np.float64, filtered)
 
-    def _weigh_and_project(self, source: Source, dtype: type, filtered: bool) -> Array:
+    def residual(self, x: Array, chunks: Sequence[Chunk], tile: Tile, pointing: TilePointing) -> Array:
+        """d - P x over a tile and its overlaps, less an arbitrary offset."""
+        return _less_offset(bridged_signal(chunks[tile.chunk_index], tile) - pointing.samples(x), tile)
+
+    def binned_sky(self, x: Array) -> Array:
+        """The right-hand side of a binned map of the fitted sky, which is P x less the templates."""
+
+        def sky(_: Tile, pointing: TilePointing) -> Fill:
+            return lambda rows, first, step: pointing.without_templates().unroll(rows, x, first, step)
+
+        return self._weigh_and_project(sky, np.float64, False, binning=True)
+
+    def binned_residual(self, x: Array, chunks: Sequence[Chunk], less_map: Array | None) -> Array:
+        """The right-hand side of a nearest-pixel GLS map of d - P x, from which a map may first be taken."""
+
+        def residual(tile: Tile, pointing: TilePointing) -> Fill:
+            values = self.residual(x, chunks, tile, pointing)
+            return filled_from(values if less_map is None else values - self.pointing.binning(tile).samples(less_map))
+
+        return self._weigh_and_project(residual, np.float64, True, binning=True)
+
+    def _weigh_and_project(self, source: Source, dtype: type, filtered: bool, binning: bool = False) -> Array:
         def add(tiles: Sequence[Tile], out: Array) -> None:
             in_hand: dict[Tile, TilePointing] = {}
 
             def fill_of(tile: Tile) -> Fill:
-                in_hand[tile] = self.pointing.of(tile)
-                return source(tile, in_hand[tile])
+                pointing = self.pointing.of(tile)
+                in_hand[tile] = self.pointing.binning(tile) if binning else pointing
+                return source(tile, pointing)
 
             for tile, row, rows in (self.weights.weigh if filtered else _unfiltered)(tiles, fill_of, dtype):
                 in_hand[tile].project(out, rows, self.weights.white[tile][row:], row * tile.step, tile.step, tile.half)
@@ -62,11 +81,40 @@ class NormalEquations:
 
     @cached_property
     def _pixel_sums(self) -> Array:
+        return self._summed_blocks(self.pointing.binning)
+
+    def _summed_blocks(self, rows_of: Callable[[Tile], TilePointing]) -> Array:
         def add(tile: Tile, sums: Array) -> None:
-            index, response, _ = self.pointing.of(tile)
+            index, response, *_ = rows_of(tile)
             accumulate_blocks(sums, self.weights.white[tile], index[tile.core], response[tile.core], tile.step)
 
         sums = self.pointing.accumulate(add, (len(self.unknowns.pixels), 2 if self.unknowns.stokes == 1 else 7))
+        self.unknowns.sum_pixels(sums)
+        return sums
+
+    @cached_property
+    def sky_blocks(self) -> Array:
+        """Like ``white_blocks``, but for the sky's unknowns: the weights that the samples give to each, summed."""
+        if self.pointing.solves_for_pixels:
+            return self.white_blocks
+        if self.pointing.form.is_pixelised:
+            return self._summed_blocks(self.pointing.of)[:, 1:]
+        rows = [self.summed_weights(lambda _: 1.0, s)[:, s:] for s in range(self.unknowns.stokes)]
+        return np.ascontiguousarray(np.hstack(rows))
+
+    def summed_weights(self, factor: Callable[[Tile], float], stokes: int = 0) -> Array:
+        """For each of the sky's unknowns, the white weight times the response to one Stokes parameter, and a factor."""
+
+        def add(tile: Tile, out: Array) -> None:
+            pointing = self.pointing.of(tile)
+            fill = filled_from(
+                pointing.response[:, stokes - 1].astype(float) if stokes else np.ones(tile.padded_length)
+            )
+            for _, row, rows in _unfiltered([tile], lambda _: fill, np.float64):
+                scales = factor(tile) * self.weights.white[tile][row:]
+                pointing.sky[0].project(out, rows, scales, row * tile.step, tile.step, tile.half)
+
+        sums = self.unknowns.maps(self.pointing.accumulate(add, self.unknowns.size))
         self.unknowns.sum_pixels(sums)
         return sums
 
@@ -95,3 +143,9 @@ def _unfiltered(
             rows: Array = np.empty((count, tile.fft_length, 1), dtype)
             fill(rows, row * tile.step, tile.step)
             yield tile, row, rows
+
+
+def _less_offset(samples: Array, tile: Tile) -> Array:
+    """The filter is blind to an offset, but its rounding errors are not."""
+    by_circle = samples.reshape(1 if tile.half else tile.rows, -1)
+    return (by_circle - by_circle[:, :1]).ravel()

@@ -4,13 +4,24 @@ from collections.abc import Sequence
 from dataclasses import MISSING, dataclass
 from typing import Literal
 
+from skyloom.core.errors import Refusal
 from skyloom.core.options import Options, above_zero, fraction, option, within
 from skyloom.maps.pixels import check_nside
 
 Stokes = Literal["I", "IQU"]
 
 # Those that say what the signal is and how far the filter reaches, and so shape a noise estimate too.
-MODEL_KEYS = ("nside", "stokes", "filter_length", "templates", "spin_harmonics", "azimuth_bins")
+MODEL_KEYS = (
+    "nside",
+    "stokes",
+    "pointing",
+    "sources",
+    "filter_length",
+    "templates",
+    "spin_harmonics",
+    "azimuth_bins",
+    "airmass",
+)
 # Those that only allow more time or memory.
 LIMIT_KEYS = ("max_iterations", "allow_unconverged", "memory_gb")
 
@@ -23,6 +34,12 @@ class MapSettings(Options):
     stokes: Stokes = option("I", "I or IQU.")
     method: Literal["gls", "binned", "destripe"] = option(
         "gls", "gls, binned, or destripe (one offset an averaged circle)."
+    )
+    pointing: Literal["auto", "nearest", "bilinear"] = option(
+        "auto", "nearest takes the sky as constant in each pixel, bilinear as smooth. auto lets the data choose."
+    )
+    sources: Literal["auto", "none"] = option(
+        "auto", "auto finds bright sources that the pointing cannot describe, and keeps them from spreading stripes."
     )
     tolerance: float = option(1e-6, "Stop when the residual is this fraction of the right-hand side.", fraction)
     norm: Literal["l2", "linf"] = option("l2", "The norm of that rule: l2 or linf.")
@@ -38,6 +55,12 @@ class MapSettings(Options):
     templates: Sequence[str] = option((), "Names of the stream's templates to fit with the map.", flag="--template")
     spin_harmonics: int = option(0, "Fit this many harmonics of the spin phase.", within(0, 1000))
     azimuth_bins: int = option(0, "Fit a signal in this many bins around the horizon.", within(0, 5000))
+    airmass: bool = option(True, "Fit the airmass, where the stream holds an elevation that changes.")
     memory_gb: float | None = option(
         None, "Memory to use on each node; pointing that does not fit is streamed. null: what is free.", above_zero
     )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.pointing == "bilinear" and self.preconditioner == "folded":
+            raise Refusal("'preconditioner' folded is not built for 'pointing' bilinear; use auto or two-level")

@@ -1,11 +1,18 @@
 """Choose the filter lengths, tiles and noise models for a stream."""
 
+from collections.abc import Callable
+
+import numpy as np
+
+from skyloom.core.arrays import Array
 from skyloom.core.errors import Refusal
 from skyloom.core.parallel import Team
 from skyloom.instrument.noise import NoiseModel
 from skyloom.mapmaking.settings import MapSettings
 from skyloom.mapmaking.sharing.memory import pointing_budget_bytes
 from skyloom.mapmaking.sharing.tiling import make_tiles
+from skyloom.mapmaking.signal.bilinear import Bilinear
+from skyloom.mapmaking.signal.form import Form
 from skyloom.mapmaking.signal.nearest import Nearest
 from skyloom.mapmaking.signal.pointing import Pointing
 from skyloom.mapmaking.signal.templates import Templates
@@ -16,20 +23,45 @@ from skyloom.streams.model import Stream
 
 LONG_TILE_BATCHES = 8
 _LONG_STREAM_SAMPLES = 1 << 25
+_JUDGED_SAMPLES, _LONGEST_STRIDE = 1 << 20, 50
 
 
-def build_pointing(stream: Stream, settings: MapSettings, team: Team, *, long_tiles: bool = False) -> Pointing:
-    stokes = len(settings.stokes)
-    templates = Templates(stream, settings.templates, settings.spin_harmonics, settings.azimuth_bins)
-    if templates.labels and settings.method == "binned":
-        raise Refusal(f"{stream}: templates need a solve, and 'method' is binned; use --method gls")
-    # Long tiles hold whole pointing periods; short ones spread a small stream over many cores.
-    batches = LONG_TILE_BATCHES if long_tiles or stream.samples >= _LONG_STREAM_SAMPLES else 1
-    fewest = 1 if settings.method == "binned" else 2  # a lone sample measures only its own offset
-    tiles = make_tiles(stream, _filter_lengths(stream, settings), batches, fewest, team)
-    mine = team.share(tiles, [tile.rows * tile.fft_length for tile in tiles])
-    budget = pointing_budget_bytes(team, mine, settings.nside, stokes, settings.memory_gb, stream)
-    return Pointing(team, mine, settings.nside, stokes, Nearest(), templates, budget)
+FORMS: dict[str, Callable[[], Form]] = {"nearest": Nearest, "bilinear": Bilinear}
+
+
+class Layout:
+    """This rank's tiles of a stream, for any form of P. A fit is tested on those in ``judged``."""
+
+    def __init__(self, stream: Stream, settings: MapSettings, team: Team, *, long_tiles: bool = False) -> None:
+        self._stream, self._settings, self.team = stream, settings, team
+        solved = settings.method != "binned"
+        self._templates = Templates(
+            stream, settings.templates, settings.spin_harmonics, settings.azimuth_bins, settings.airmass and solved
+        )
+        if self._templates.labels and not solved:
+            raise Refusal(f"{stream}: templates need a solve, and 'method' is binned; use --method gls")
+        # Long tiles hold whole pointing periods; short ones spread a small stream over many cores.
+        batches = LONG_TILE_BATCHES if long_tiles or stream.samples >= _LONG_STREAM_SAMPLES else 1
+        fewest = 2 if solved else 1  # a lone sample measures only its own offset
+        tiles = make_tiles(stream, _filter_lengths(stream, settings), batches, fewest, team, not settings.filter_length)
+        self.tiles = team.share(tiles, [tile.rows * tile.fft_length for tile in tiles])
+        stride = int(np.clip(sum(map(len, tiles)) // _JUDGED_SAMPLES, 1, _LONGEST_STRIDE))
+        judged = set(tiles[min(stride, len(tiles)) // 2 :: stride])
+        self.judged = [tile for tile in self.tiles if tile in judged]
+
+    def pointing(self, name: str = "nearest", sources: Array | None = None) -> Pointing:
+        settings, form, stokes = self._settings, FORMS[name](), len(self._settings.stokes)
+        budget = pointing_budget_bytes(
+            self.team,
+            self.tiles,
+            settings.nside,
+            stokes,
+            settings.memory_gb,
+            self._stream,
+            extra_bytes_a_pixel=form.bytes_a_pixel,
+        )
+        sources = np.zeros(0, int) if sources is None else sources
+        return Pointing(self.team, self.tiles, settings.nside, stokes, form, self._templates, budget, sources)
 
 
 def _filter_lengths(stream: Stream, settings: MapSettings) -> list[int]:
@@ -41,12 +73,12 @@ def _filter_lengths(stream: Stream, settings: MapSettings) -> list[int]:
     return [default_filter_length(chunk, chunk.noise, turns[chunk.detector]) for chunk in stream.chunks]
 
 
-def build_weights(stream: Stream, settings: MapSettings, pointing: Pointing) -> Weights:
+def build_weights(stream: Stream, settings: MapSettings, layout: Layout) -> Weights:
     """N^-1 from the chunks' own models. A binned map of data that have none weighs all alike."""
     unweighted = settings.method == "binned" and all(chunk.noise is None for chunk in stream.chunks)
     models = {}
-    with pointing.team.together():
-        for index in dict.fromkeys(tile.chunk_index for tile in pointing.tiles):
+    with layout.team.together():
+        for index in dict.fromkeys(tile.chunk_index for tile in layout.tiles):
             chunk = stream.chunks[index]
             model = NoiseModel(net=chunk.sample_rate_hz**-0.5) if unweighted else chunk.noise
             if model is None:
@@ -61,4 +93,4 @@ def build_weights(stream: Stream, settings: MapSettings, pointing: Pointing) -> 
                     raise Refusal(f"{chunk}: 'method' destripe fits one offset a circle; run `skyloom average` first")
                 model = NoiseModel(net=model.net)
             models[index] = model
-    return IndependentNoise(pointing.team, pointing.tiles, models)
+    return IndependentNoise(layout.team, layout.tiles, models)

@@ -1,13 +1,10 @@
-"""From a stream to its map."""
+"""Solve the normal equations, and turn the solution into a map."""
 
-import os
 import time
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,9 +15,10 @@ from skyloom.mapmaking.blocks import BlockSolver, reciprocal_condition
 from skyloom.mapmaking.cg import Operator, Progress, conjugate_gradient
 from skyloom.mapmaking.checkpoint import Checkpoint
 from skyloom.mapmaking.equations import NormalEquations
-from skyloom.mapmaking.preconditioners import PRECONDITIONERS, Diagonal, quickest
+from skyloom.mapmaking.preconditioners import PRECONDITIONERS, QUICKEST, Diagonal
+from skyloom.mapmaking.roll_off import variance_passed
 from skyloom.mapmaking.settings import MapSettings
-from skyloom.mapmaking.setup import build_pointing, build_weights
+from skyloom.mapmaking.setup import Layout, build_weights
 from skyloom.mapmaking.signal.pointing import Pointing
 from skyloom.mapmaking.weights.form import Weights
 from skyloom.maps.pixels import nested_to_ring
@@ -46,6 +44,17 @@ class MapResult:
     details: dict[str, Any] = field(default_factory=dict)
 
 
+class Solution(NamedTuple):
+    """``explained`` is by how much the solution lowers chi-square."""
+
+    x: Array
+    residuals: list[float]
+    converged: bool
+    explained: float
+    resumed_from_iteration: int
+    seconds: float
+
+
 class MapMaker:
     """Pointing, filters and preconditioner, set up once for any number of signals."""
 
@@ -56,25 +65,32 @@ class MapMaker:
         self._blocks = BlockSolver(self.equations.white_blocks)
 
     @classmethod
-    def for_stream(cls, stream: Stream, settings: MapSettings, team: Team) -> "MapMaker":
-        pointing = build_pointing(stream, settings, team)
-        return cls(stream, settings, pointing, build_weights(stream, settings, pointing))
+    def for_stream(
+        cls, stream: Stream, settings: MapSettings, team: Team, pointing: str = "nearest", sources: Array | None = None
+    ) -> "MapMaker":
+        layout = Layout(stream, settings, team)
+        return cls(stream, settings, layout.pointing(pointing, sources), build_weights(stream, settings, layout))
 
     @cached_property
     def _diagonal(self) -> Diagonal:
-        return Diagonal(self.equations, self._blocks)
+        return Diagonal(self.equations)
 
     @cached_property
     def preconditioner(self) -> tuple[str, Operator]:
-        name = self.settings.preconditioner
-        chosen = quickest(self.equations) if name == "auto" else name
-        return chosen, PRECONDITIONERS[chosen](self.equations, self._diagonal)
+        name: str = self.settings.preconditioner
+        form = self.pointing.form.name
+        if name not in PRECONDITIONERS[form]:
+            name = QUICKEST[form](self.equations)
+        return name, PRECONDITIONERS[form][name](self.equations, self._diagonal)
 
     def binned(self, chunks: Sequence[Chunk]) -> Array:
         """(P^T P)^-1 P^T d, with each sample weighted by its white noise."""
-        x = self.unknowns.zeros()
-        self._blocks.solve(self.equations.right_hand_side(chunks, filtered=False), x)
-        return x
+        return self._binned(self.equations.right_hand_side(chunks, filtered=False))
+
+    def _binned(self, sums: Array) -> Array:
+        means = self.unknowns.zeros()
+        self._blocks.solve(sums, means)
+        return means
 
     def right_hand_side(self, chunks: Sequence[Chunk]) -> Array:
         return self._diagonal.amplitudes.constrain(self.equations.right_hand_side(chunks))
@@ -83,7 +99,11 @@ class MapMaker:
         return self._diagonal.amplitudes.constrain(self.equations.apply(x, dtype))
 
     def iterate(
-        self, b: Array, start: Progress | None = None, observe: Callable[[Progress], None] | None = None
+        self,
+        b: Array,
+        start: Progress | None = None,
+        observe: Callable[[Progress], None] | None = None,
+        tolerance: float | None = None,
     ) -> Progress:
         """m = Sigma^-1 b, by preconditioned conjugate gradient."""
         settings, precision = self.settings, self.equations.weights.step_precision
@@ -102,7 +122,7 @@ class MapMaker:
             b,
             self.preconditioner[1],
             self.unknowns,
-            tolerance=settings.tolerance,
+            tolerance=tolerance or settings.tolerance,
             max_iterations=settings.max_iterations,
             norm=settings.norm,
             apply_quickly=None if precision is np.float64 else lambda x: self.apply(x, precision),
@@ -110,35 +130,59 @@ class MapMaker:
             observe=report,
         )
 
-    def require_convergence(self, state: Progress) -> None:
+    def solution(
+        self,
+        chunks: Sequence[Chunk],
+        guess: Array | None = None,
+        checkpoint: Checkpoint | None = None,
+        tolerance: float | None = None,
+    ) -> Solution:
+        """For the signal in ``chunks``, which must have the stream's pointing and flags. It may not have converged."""
+        _ = self._samples, self.preconditioner
+        b = self.right_hand_side(chunks)
+        start = checkpoint.resume(self.unknowns, b) if checkpoint else None
+        resumed_from = start.iterations if start else 0
+        if start is None and guess is not None:
+            start = Progress(guess.copy(), b - self.apply(guess))
+        began = time.perf_counter()
+        state = self.iterate(b, start, checkpoint.observe if checkpoint else None, tolerance)
+        seconds, explained = time.perf_counter() - began, float(self.unknowns.dots(state.x, b, state.r).sum())
+        return Solution(state.x, state.residuals, bool(state.converged), explained, resumed_from, seconds)
+
+    def require_convergence(self, solution: Solution) -> None:
         settings = self.settings
-        if not (state.converged or settings.allow_unconverged):
+        if not (solution.converged or settings.allow_unconverged):
             raise Refusal(
-                f"{self.stream}: the solve did not converge: residual {state.residuals[-1]:.2e} after "
-                f"{state.iterations} iterations, above 'tolerance' {settings.tolerance:g}; "
+                f"{self.stream}: the solve did not converge: residual {solution.residuals[-1]:.2e} after "
+                f"{len(solution.residuals) - 1} iterations, above 'tolerance' {settings.tolerance:g}; "
                 "raise --max-iterations, check the noise model, or pass --allow-unconverged"
             )
 
-    def solve(
-        self, chunks: Sequence[Chunk], checkpoint: Path | None = None, checkpoint_seconds: float = 600
-    ) -> MapResult:
+    def in_pixels(self, x: Array, chunks: Sequence[Chunk]) -> Array:
+        """The map that a solution stands for: the fitted sky, averaged in pixels.
+
+        Interpolation misses a little of the finest structure. That is still in the residual, and two steps of Jacobi's
+        iteration towards its nearest-pixel map put it back. Under white noise the sum is exactly the binned map.
+        """
+        if self.pointing.solves_for_pixels:
+            return x
+        means = self._binned(self.equations.binned_sky(x))
+        if not self.pointing.form.is_pixelised:
+            missed = self._binned(self.equations.binned_residual(x, chunks, None))
+            means += missed + self._binned(self.equations.binned_residual(x, chunks, missed))
+        return means
+
+    def solve(self, chunks: Sequence[Chunk]) -> MapResult:
         """The map of the signal in ``chunks``, which must have the stream's pointing and flags."""
-        settings, samples = self.settings, self._samples
-        if settings.method == "binned":
-            sky = self._sky_map(self.binned(chunks), zero_mean=False)
-            return MapResult(sky=sky, iterations=0, converged=True, residuals=[], samples=samples)
-        b = self.right_hand_side(chunks)
-        saver = Checkpoint(checkpoint, checkpoint_seconds, self._identity(), self.unknowns, b) if checkpoint else None
-        with saver.catching_signals() if saver else nullcontext():
-            start = saver.load() if saver else None
-            resumed_from = start.iterations if start else 0
-            name = self.preconditioner[0]
-            began = time.perf_counter()
-            state = self.iterate(b, start, saver.observe if saver else None)
-            seconds = time.perf_counter() - began
-        self.require_convergence(state)
-        x, residuals, converged = state.x, state.residuals, bool(state.converged)
-        del b, saver, start, state  # the output needs their memory
+        if self.settings.method == "binned":
+            samples, sky = self._samples, self._sky_map(self.binned(chunks), zero_mean=False)
+            details = {"pointing": "nearest"}
+            return MapResult(sky=sky, iterations=0, converged=True, residuals=[], samples=samples, details=details)
+        solution = self.solution(chunks)
+        self.require_convergence(solution)
+        return self.result(solution, self.in_pixels(solution.x, chunks))
+
+    def result(self, solution: Solution, in_pixels: Array) -> MapResult:
         labels = self.pointing.templates.labels
         degenerate = [label for label, lost in zip(labels, self._diagonal.amplitudes.degenerate, strict=True) if lost]
         if degenerate:
@@ -149,29 +193,26 @@ class MapMaker:
                 names,
             )
         return MapResult(
-            sky=self._sky_map(x, zero_mean=True),
-            iterations=len(residuals) - 1,
-            converged=converged,
-            residuals=residuals,
-            samples=samples,
-            resumed_from_iteration=resumed_from,
-            amplitudes=dict(zip(labels, x[self.unknowns.templates].tolist(), strict=True)),
+            sky=self._sky_map(in_pixels, zero_mean=True),
+            iterations=len(solution.residuals) - 1,
+            converged=solution.converged,
+            residuals=solution.residuals,
+            samples=self._samples,
+            resumed_from_iteration=solution.resumed_from_iteration,
+            amplitudes=dict(zip(labels, solution.x[self.unknowns.templates].tolist(), strict=True)),
             degenerate=degenerate,
             details={
-                "preconditioner": name,
+                "pointing": self.pointing.form.name,
+                "source_pixels": len(self.pointing.sources),
+                "preconditioner": self.preconditioner[0],
                 "filter_length": max(
                     self.team.gather(max((2 * t.half or t.fft_length for t in self.pointing.tiles), default=0))
                 ),
-                "solve_seconds": seconds,
+                "solve_seconds": solution.seconds,
                 "streamed_samples": int(self.team.sum(self.pointing.streamed_samples)),
                 "bytes_sent_per_iteration": int(2 * self.team.sum(self.unknowns.bytes_per_sum())),
             },
         )
-
-    def _identity(self) -> str:
-        """The settings that shape the solution. A rerun may allow more time or memory."""
-        shaping = replace(self.settings, max_iterations=1, allow_unconverged=False, memory_gb=None)
-        return repr((shaping, self.stream.frame, self.stream.unit, self.equations.samples))
 
     @cached_property
     def _samples(self) -> int:
@@ -191,15 +232,17 @@ class MapMaker:
         equations, settings = self.equations, self.settings
         places = np.flatnonzero((equations.hits > 0) & self.unknowns.owned_pixels)
         rcond = reciprocal_condition(equations.white_blocks)[places]
+        passed = variance_passed(equations, self.stream.chunks)
         sky = SkyMap(
             nside=settings.nside,
             frame=self.stream.frame,
             unit=self.stream.unit,
+            pointing=self.pointing.form.name,
             pixels=self._collect(nested_to_ring(settings.nside, self.unknowns.pixels[places])),
             solved=self._collect(rcond >= settings.min_rcond),
             columns={
                 "hits": self._collect(equations.hits[places].astype(np.int64)),
-                "covariance": self._collect(self._blocks.inverse(places)),
+                "covariance": self._collect(self._blocks.inverse(places) * passed),
                 "rcond": self._collect(rcond),
             },
         )
@@ -215,20 +258,3 @@ class MapMaker:
         if zero_mean and sky.solved.any():
             values[0] -= values[0, sky.solved].mean()
         return replace(sky, columns=sky.columns | {"values": values})
-
-
-def make_map(
-    stream: Stream,
-    settings: MapSettings,
-    *,
-    checkpoint: str | os.PathLike[str] | None = None,
-    checkpoint_seconds: float = 600,
-    comm: Any = None,
-    threads: int | None = None,
-) -> MapResult:
-    """Map a stream with the noise models of its chunks. Every rank of ``comm`` must call this.
-
-    Raises ``Refusal`` for unusable data, and for a solve that does not converge unless that is allowed.
-    """
-    maker = MapMaker.for_stream(stream, settings, Team(comm, threads))
-    return maker.solve(stream.chunks, Path(checkpoint) if checkpoint else None, checkpoint_seconds)

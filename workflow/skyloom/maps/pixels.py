@@ -13,6 +13,7 @@ from skyloom.core.frames import Angles
 from skyloom.core.trigonometry import sine_near_zero
 
 MAX_NSIDE = 8192  # the largest whose pixel numbers fit 32 bits
+FRACTION_STEPS = 1 << 16
 _BLOCK = 512
 
 
@@ -30,11 +31,20 @@ def nside_of(values: Array) -> int:
 
 
 def nested_pixels(nside: int, angles: Angles) -> Array:
-    return _nested_pixels(nside, np.ascontiguousarray(angles.theta), np.ascontiguousarray(angles.phi))
+    return _nested_pixels(nside, *map(np.ascontiguousarray, angles[:2]), np.empty((0, 2), np.uint16))
+
+
+def pixels_and_fractions(nside: int, angles: Angles) -> tuple[Array, Array]:
+    """NESTED pixels, and where in them each direction lies, in ``FRACTION_STEPS`` of a side.
+
+    The two fractions count from the south corner towards the east one, and towards the west one.
+    """
+    fractions = np.empty((len(angles.theta), 2), np.uint16)
+    return _nested_pixels(nside, *map(np.ascontiguousarray, angles[:2]), fractions), fractions
 
 
 @exact_kernel
-def _nested_pixels(nside: int, theta: Array, phi: Array) -> Array:
+def _nested_pixels(nside: int, theta: Array, phi: Array, fractions: Array) -> Array:
     """HEALPix's projection (Gorski et al. 2005) with no branch or library call, so that it is vectorised.
 
     That makes it several times as fast as healpy's or ducc0's, and look-up is a large part of a map's time.
@@ -70,6 +80,19 @@ def _nested_pixels(nside: int, theta: Array, phi: Array) -> Array:
             ys[i] = (nside - 1 - east if north else west) if cap else y
         for i in range(down.size):
             found[i] = faces[i] + _spread_bits(xs[i]) + 2 * _spread_bits(ys[i])
+        within = fractions[start:]
+        for i in range(down.size if fractions.size else 0):  # what the floors above have cut off
+            north, half, quarters = down[i] < np.pi / 2, sines[i], turns[i]
+            height, quarter = 1 - 2 * half * half, np.floor(quarters)
+            along, across = nside * (0.5 + quarters), nside * 0.75 * (height if north else -height)
+            x, y = along + across - np.floor(along + across), 1 - (along - across - np.floor(along - across))
+            radius = nside * np.sqrt(6.0) * half
+            east, west = (quarters - quarter) * radius, (1 - (quarters - quarter)) * radius
+            east, west = east - min(np.floor(east), nside - 1.0), west - min(np.floor(west), nside - 1.0)
+            x = (1 - west if north else east) if height > 2 / 3 else x
+            y = (1 - east if north else west) if height > 2 / 3 else y
+            within[i, 0] = np.int32(min(x * FRACTION_STEPS, FRACTION_STEPS - 1.0))
+            within[i, 1] = np.int32(min(y * FRACTION_STEPS, FRACTION_STEPS - 1.0))
     return pixels
 
 
@@ -87,3 +110,11 @@ def nested_to_ring(nside: int, pixels: Array) -> Array:
 
 def in_nested_order(ring_values: Array) -> Array:
     return ring_values[..., nested_to_ring(nside_of(ring_values), np.arange(ring_values.shape[-1]))]
+
+
+def with_neighbours(nside: int, nested: Array) -> Array:
+    """NESTED pixels and those that touch them, sorted."""
+    if not nested.size:
+        return nested
+    around = Healpix_Base(nside, "NEST").neighbors(nested.astype(np.int64))
+    return np.union1d(nested, around[around >= 0])

@@ -1,47 +1,31 @@
-"""Periodograms in logarithmic bins, and the 1/f law that fits one."""
+"""Fit the 1/f law to a periodogram, and test the fit."""
 
 import numpy as np
-from ducc0.fft import dct, r2c
 from scipy.optimize import least_squares
 
-from skyloom.core.arrays import Array
+from skyloom.core.arrays import Array, chi_square_sigmas
 from skyloom.instrument.noise import NoiseModel
+from skyloom.noise.measured import measured_model
+from skyloom.noise.periodogram import Periodogram
 from skyloom.noise.spectrum import NoiseSpectrum
 
-_BINS_PER_DECADE, _LOWEST_DECADE, _DECADES = 20, -9, 18
-BINS = _BINS_PER_DECADE * _DECADES
+STEEPEST = -4.0
+_SURE_SIGMAS = 5.0
+_HARMLESS = 1.07  # a misfit by less than this factor changes neither a map nor its covariance enough to tell
 
 
-def binned_periodogram(samples: Array, rate_hz: float, turns: Array | None = None) -> Array:
-    """Sums in each bin of the modes, their log frequency and their power P(f). With ``turns``, rows are circles.
-
-    An open stretch takes the cosine transform: its mirrored ends leak no red noise, and no window loses data.
-    """
-    if turns is None:
-        power = dct(samples, 2, inorm=1)[1:] ** 2 / rate_hz
-        frequency_hz = np.arange(1, len(samples)) * (rate_hz / (2 * len(samples)))
-        modes = np.ones(len(power))
-    else:
-        bins = samples.shape[1]
-        frequency_hz = np.fft.rfftfreq(bins, 1 / rate_hz)[1:]
-        per_circle = np.where(2 * np.arange(1, len(frequency_hz) + 1) == bins, 1.0, 2.0)
-        power = turns @ np.abs(r2c(samples, axes=(1,), inorm=1)[:, 1:]) ** 2 * per_circle / rate_hz
-        modes = per_circle * len(turns)
-    edges = np.searchsorted(frequency_hz, 10 ** (_LOWEST_DECADE + np.arange(BINS + 1) / _BINS_PER_DECADE))
-    used, sums = np.flatnonzero(np.diff(edges)), np.zeros((3, BINS))
-    if used.size:
-        sums[0, used], sums[2, used] = (
-            np.add.reduceat(modes, edges[used]),
-            np.add.reduceat(power, edges[used]),
-        )
-        sums[1, used] = sums[0, used] * np.log(frequency_hz[edges[used]] * frequency_hz[edges[used + 1] - 1]) / 2
-    return sums
+def fit_spectrum(sums: Periodogram, f_min_hz: float, highest_useful_hz: float) -> NoiseSpectrum:
+    """The law, whether it fits, and a measured spectrum for where it does not."""
+    sums = sums[sums.power > 0]
+    frequency_hz, power = sums.frequency_hz, sums.power / sums.modes
+    law = _fit_law(frequency_hz, power, sums.modes, f_min_hz)
+    misfit = _bound(law, frequency_hz) or _misfit(frequency_hz, power / law.power(frequency_hz), sums.free)
+    measured = measured_model(frequency_hz, power, sums.free, law, highest_useful_hz)
+    return NoiseSpectrum(frequency_hz, power, sums.modes, law, measured, misfit)
 
 
-def fit_spectrum(sums: Array, f_min_hz: float) -> NoiseSpectrum:
+def _fit_law(frequency_hz: Array, power: Array, modes: Array, f_min_hz: float) -> NoiseModel:
     """Maximise Whittle's likelihood, in which each bin is the model times chi-square over its modes."""
-    modes, log_frequency, power = sums[:, sums[2] > 0]
-    frequency_hz, power = np.exp(log_frequency / modes), power / modes
     upper = frequency_hz >= frequency_hz[-1] / 2
     level = np.sqrt(np.average(power[upper], weights=modes[upper]))
 
@@ -58,6 +42,30 @@ def fit_spectrum(sums: Array, f_min_hz: float) -> NoiseSpectrum:
         )
 
     low, high = np.log(frequency_hz[[0, -1]])
-    bounds = [-5, low - 12, -4], [2, high + 3, -0.3]
+    bounds = [-5, low - 12, STEEPEST], [2, high + 3, -0.3]
     fits = [least_squares(deviances, [0, knee, -1.3], bounds=bounds) for knee in np.linspace(low, high, 4)[:3]]
-    return NoiseSpectrum(frequency_hz, power, modes, model(min(fits, key=lambda fit: fit.cost).x))
+    return model(min(fits, key=lambda fit: fit.cost).x)
+
+
+def _bound(law: NoiseModel, frequency_hz: Array) -> str:
+    if law.knee_hz > frequency_hz[-1]:
+        return f"its knee, {law.knee_hz:.3g} Hz, lies beyond the data, which show no white level"
+    if law.alpha < STEEPEST + 0.01 and law.knee_hz > frequency_hz[0]:
+        return f"its slope sits on the bound of {STEEPEST:g}"
+    return ""
+
+
+def _misfit(frequency_hz: Array, ratio: Array, modes: Array) -> str:
+    """Where the data lie surely and noticeably off the law, in bands from one bin to a decade wide."""
+    worst = _SURE_SIGMAS, ""
+    for bands_a_decade in (np.inf, 15, 4, 1):
+        bands = np.arange(len(ratio)) if bands_a_decade == np.inf else np.floor(np.log10(frequency_hz) * bands_a_decade)
+        starts = np.unique(bands, return_index=True)[1]
+        count = np.add.reduceat(modes, starts)
+        mean, log_hz = (np.add.reduceat(modes * values, starts) / count for values in (ratio, np.log(frequency_hz)))
+        sigmas = np.abs(chi_square_sigmas(mean, count)) * (np.abs(np.log(mean)) > np.log(_HARMLESS))
+        band = np.argmax(sigmas)
+        worst = max(
+            worst, (sigmas[band], f"the noise is {mean[band]:.3g} times the law near {np.exp(log_hz[band]):.3g} Hz")
+        )
+    return worst[1]

@@ -1,18 +1,34 @@
 """A noise estimate, its file, and its use on a stream."""
 
+import json
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
-from skyloom.core.errors import Refusal
+import h5py
+import numpy as np
+
+from skyloom.core.errors import Refusal, nearest
 from skyloom.core.files import attribute, create_hdf5, open_hdf5
+from skyloom.core.parallel import log
 from skyloom.core.units import unit_factor
 from skyloom.instrument.noise import LAW_FIELDS, NoiseModel
+from skyloom.noise.measured import as_table
+from skyloom.noise.settings import NoiseChoice
 from skyloom.noise.spectrum import NoiseSpectrum
+from skyloom.streams.findings import Findings
 from skyloom.streams.model import Chunk, Stream
 from skyloom.streams.reader import Paths, read_stream
 
 _COLUMNS = ("frequency_hz", "power", "modes")
+_TABLES = ("table", "roll_off")
+_MODELS: dict[str, Callable[[NoiseSpectrum], NoiseModel]] = {
+    "auto": lambda spectrum: spectrum.model,
+    "fit": lambda spectrum: spectrum.fit,
+    "table": NoiseSpectrum.tabulated,
+}
 
 
 def chunk_key(chunk: Chunk) -> str:
@@ -26,17 +42,38 @@ def fingerprint(chunk: Chunk) -> str:
 
 @dataclass(frozen=True, kw_only=True)
 class NoiseEstimate:
-    """``spectra`` is keyed by ``detector``, and by ``detector/chunk`` for chunks estimated on their own."""
+    """``spectra`` is keyed by ``detector``, and by ``detector/chunk`` for chunks estimated on their own.
+
+    ``findings`` hold the pointing and the bright sources that the fit found. ``dropped`` are constant detectors.
+    """
 
     spectra: dict[str, NoiseSpectrum]
     unit: str
     fingerprints: dict[str, str] = field(default_factory=dict)
     source: str = "noise estimate"
+    findings: Findings | None = None
+    dropped: tuple[str, ...] = ()
 
-    def apply(self, stream: Stream, *, tabulated: bool = False) -> Stream:
-        """The stream with these noise models, fitted or tabulated, in place of its own."""
+    def apply(self, stream: Stream, *, model: NoiseChoice = "auto", tabulated: bool = False) -> Stream:
+        """The stream with these noise models in place of its own, and with the findings.
+
+        ``model`` is ``fit``, the law; ``table``, the measured spectrum, as is ``tabulated``; or ``auto``, the law
+        wherever it fits.
+        """
+        choice = "table" if tabulated else model
+        if choice not in _MODELS:
+            raise Refusal(f"'model' is {model!r}; {nearest(model, _MODELS)}")
         factor = unit_factor(self.unit, stream.unit, self.source)
-        models = {key: (s.tabulated() if tabulated else s.fit).scaled(factor) for key, s in self.spectra.items()}
+        models = {key: _MODELS[choice](spectrum).scaled(factor) for key, spectrum in self.spectra.items()}
+        if choice == "fit" and (failed := [key for key, spectrum in self.spectra.items() if spectrum.misfit]):
+            log.warning(
+                "%s: the law does not fit %s, and is used as asked; noise model auto would use the measured spectrum",
+                self.source,
+                failed[0] + f" and {len(failed) - 1} more" * (len(failed) > 1),
+            )
+        for name in set(self.dropped) & set(stream.detectors):
+            log.warning("%s: dropped dead detector %s: %s found it constant", stream, name, self.source)
+        kept = [chunk for chunk in stream.chunks if chunk.detector not in self.dropped]
 
         homonyms: dict[str, list[str]] = {}
         for key in models:
@@ -53,34 +90,57 @@ class NoiseEstimate:
                 )
             return replace(chunk, noise=model or chunk.noise)
 
-        return stream.with_chunks(change)
+        return replace(stream, chunks=list(map(change, kept)), findings=self.findings)
 
     def write(self, path: str | os.PathLike[str]) -> None:
         with create_hdf5(Path(path), "noise") as file:
             file.attrs["unit"] = self.unit
+            file.attrs["dropped"] = json.dumps(self.dropped)
+            if found := self.findings:
+                file.attrs.update(nside=found.nside, frame=found.frame, pointing=found.pointing)
+                if found.sources is not None:
+                    file.attrs["sources"] = found.sources
             for number, (key, spectrum) in enumerate(self.spectra.items()):
                 group = file.create_group(str(number))
                 group.attrs.update({name: getattr(spectrum.fit, name) for name in LAW_FIELDS}, name=key)
                 group.attrs["fingerprint"] = self.fingerprints.get(key, "")
                 group.update({name: getattr(spectrum, name) for name in _COLUMNS})
+                if measured := spectrum.measured:
+                    group.attrs.update(misfit=spectrum.misfit, measured_net=measured.net)
+                    group.update({name: np.reshape(getattr(measured, name), (-1, 2)) for name in _TABLES})
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "NoiseEstimate":
         with open_hdf5(Path(path), "noise") as file:
-            spectra = {}
-            fingerprints = {attribute(group, "name"): attribute(group, "fingerprint", "") for group in file.values()}
-            for group in file.values():
-                fit = NoiseModel(**{name: attribute(group, name) for name in LAW_FIELDS})
-                fit.check(f"{path}: {group.name}")
-                spectra[attribute(group, "name")] = NoiseSpectrum(
-                    **{name: group[name][:] for name in _COLUMNS}, fit=fit
-                )
-            return cls(spectra=spectra, fingerprints=fingerprints, unit=attribute(file, "unit"), source=str(path))
+            groups = {attribute(group, "name"): group for group in file.values()}
+            return cls(
+                spectra={name: _read_spectrum(group, f"{path}: {group.name}") for name, group in groups.items()},
+                fingerprints={name: attribute(group, "fingerprint", "") for name, group in groups.items()},
+                unit=attribute(file, "unit"),
+                source=str(path),
+                findings=_read_findings(file) if "pointing" in file.attrs else None,
+                dropped=tuple(json.loads(attribute(file, "dropped", "[]"))),
+            )
 
 
-def read_modelled(streams: Paths, noise: Path | None, tabulated: bool = False) -> Stream:
+def _read_spectrum(group: h5py.Group, source: str) -> NoiseSpectrum:
+    fit, measured = NoiseModel(**{name: attribute(group, name) for name in LAW_FIELDS}), None
+    fit.check(source)
+    if "table" in group:
+        tables: dict[str, Any] = {name: as_table(*group[name][:].T) for name in _TABLES}
+        measured = replace(fit, net=attribute(group, "measured_net"), **tables)
+    columns = {name: group[name][:] for name in _COLUMNS}
+    return NoiseSpectrum(**columns, fit=fit, measured=measured, misfit=attribute(group, "misfit", ""))
+
+
+def _read_findings(file: h5py.File) -> Findings:
+    names = {name: attribute(file, name) for name in ("nside", "frame", "pointing")}
+    return Findings(**names, sources=file.attrs.get("sources"))
+
+
+def read_modelled(streams: Paths, noise: Path | None, model: NoiseChoice = "auto") -> Stream:
     """Stream files, with the models of a noise file if there is one."""
     stream = read_stream(streams)
-    if tabulated and noise is None:
-        raise Refusal(f"{stream}: --tabulated needs a measured spectrum; pass --noise too")
-    return NoiseEstimate.read(noise).apply(stream, tabulated=tabulated) if noise else stream
+    if model == "table" and noise is None:
+        raise Refusal(f"{stream}: --tabulated and --noise-model table need a measured spectrum; pass --noise too")
+    return NoiseEstimate.read(noise).apply(stream, model=model) if noise else stream

@@ -9,8 +9,9 @@ import numpy as np
 from skyloom.config.loading import merged, validated
 from skyloom.core.arrays import Array
 from skyloom.core.parallel import Team
+from skyloom.mapmaking.api import make_map
 from skyloom.mapmaking.settings import MapSettings
-from skyloom.mapmaking.solver import MapResult, make_map
+from skyloom.mapmaking.solver import MapResult
 from skyloom.maps.skymap import UNSEEN, SkyMap
 from skyloom.simulation.api import simulate
 from skyloom.simulation.sky import SkyModel, sky_theory
@@ -83,9 +84,9 @@ class Lab:
         return held(stream) if hold else stream
 
     def map_settings(self, **changes: Any) -> MapSettings:
-        """By default with the paper's filter length and preconditioner."""
-        usual = MapSettings(nside=self.nside, filter_length=self.filter_length, preconditioner="diagonal")
-        return replace(usual, **changes)
+        """By default with the paper's pointing, filter length and preconditioner."""
+        usual = MapSettings(nside=self.nside, pointing="nearest", sources="none", preconditioner="diagonal")
+        return replace(usual, **{"filter_length": self.filter_length} | changes)
 
     def map(self, stream: Stream, **changes: Any) -> MapResult:
         return make_map(stream, self.map_settings(**changes), threads=self.threads)

@@ -8,56 +8,57 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from skyloom.core.arrays import Array
 from skyloom.core.errors import Refusal, reading
 from skyloom.core.tables import read_table
 from skyloom.core.units import unit_factor
 from skyloom.maps.reader import read_map
 from skyloom.maps.resample import resampled
-from skyloom.maps.skymap import UNSEEN
+from skyloom.maps.skymap import SkyMap
 from skyloom.noise.result import NoiseEstimate
-from skyloom.plots.canvas import ELL, panels, save, show_map
+from skyloom.plots.canvas import ELL, Pixels, panels, save, show_map
+from skyloom.plots.cleaning import cleaning_figure
 from skyloom.spectra.harmonics import SPECTRA
 
 _MOST_DETECTORS = 10
 
 
-def _stokes(values: Any, unit: str | None, frame: str | None) -> Figure:
-    figure, axes = panels(1, len(values), (6.0, 4.3))
-    seen = np.abs(values[0]) < 1e29
-    mean = values[0, seen].mean()
-    values[0, seen] -= mean
+def _stokes(sky: SkyMap, values: Array) -> Figure:
+    """``values`` are those of the solved pixels, with NaN where one is missing."""
+    figure, axes = panels(1, len(values), (6.0, 4.6))
+    mean = np.nanmean(values[0])
+    values[0] -= mean
     for panel, name, component in zip(axes, "IQU", values, strict=False):
-        rms = component[seen].std()
+        rms = np.nanstd(component)
         removed = f"; mean of {mean:.3g} removed" if name == "I" and abs(mean) > 0.1 * rms else ""
-        show_map(panel, component, f"{name}, {frame}: rms {rms:.3g}{removed}", unit)
+        pixels = Pixels(sky.nside, sky.pixels[sky.solved], component, sky.frame)
+        show_map(panel, pixels, f"{name}, {sky.frame}: rms {rms:.3g}{removed}", sky.unit)
     return figure
 
 
 def _map(files: Sequence[Path]) -> Figure:
     sky = read_map(files[0])
-    return _stokes(sky.values, sky.unit, sky.frame)
+    return _stokes(sky, sky.columns["values"][:, sky.solved])
 
 
 def _residual(files: Sequence[Path]) -> Figure:
     if len(files) != 2:
         raise Refusal(f"{files[0]}: a 'residual' needs two files; give the map, then the input sky")
     sky, truth = map(read_map, files)
-    values = sky.values
-    expected = resampled(truth, sky.nside, sky.frame)[: len(values)] * unit_factor(
-        str(truth.unit), str(sky.unit), files[1]
-    )
-    values[values == UNSEEN] = np.nan
-    values[: len(expected)] -= expected
-    return _stokes(values, sky.unit, sky.frame)
+    values = sky.columns["values"][:, sky.solved]
+    expected = resampled(truth, sky.nside, sky.frame)[: len(values), sky.pixels[sky.solved]]
+    values[: len(expected)] -= expected * unit_factor(str(truth.unit), str(sky.unit), files[1])
+    return _stokes(sky, values)
 
 
 def _hits(files: Sequence[Path]) -> Figure:
     sky = read_map(files[0])
-    polarised, hits = len(sky.columns["values"]) == 3, sky.hits
-    figure, axes = panels(1, 1 + polarised)
-    show_map(axes[0], np.where(hits > 0, hits, np.nan), "hits in each pixel", "samples", signed=False)
-    if polarised:
-        show_map(axes[1], np.where(hits > 0, sky.rcond, np.nan), "reciprocal condition number", None, signed=False)
+    if "hits" not in sky.columns:
+        raise Refusal(f"{files[0]}: holds no hits; use a map that skyloom made")
+    shown = [("hits", "hits in each pixel", "samples"), ("rcond", "reciprocal condition number", None)]
+    figure, axes = panels(1, 1 + (len(sky.columns["values"]) == 3), (6.0, 4.6))
+    for panel, (name, title, unit) in zip(axes, shown, strict=False):
+        show_map(panel, Pixels(sky.nside, sky.pixels, sky.columns[name], sky.frame), title, unit, signed=False)
     return figure
 
 
@@ -65,10 +66,16 @@ def _noise(files: Sequence[Path]) -> Figure:
     estimate = NoiseEstimate.read(files[0])
     figure, (axes,) = panels(size=(7, 4.5))
     for name, spectrum in [item for item in estimate.spectra.items() if "/" not in item[0]][:_MOST_DETECTORS]:
-        fit, frequency_hz = spectrum.fit, spectrum.frequency_hz
-        label = f"{name}: net {fit.net:.4g}, knee {fit.knee_hz:.3g} Hz, alpha {fit.alpha:.2f}"
-        (line,) = axes.loglog(frequency_hz, fit.power(frequency_hz), label=label)
-        axes.loglog(frequency_hz, spectrum.power, ".", color=line.get_color(), alpha=0.6)
+        model, frequency_hz = spectrum.model, spectrum.frequency_hz
+        shape = "as measured" if spectrum.misfit else f"knee {model.knee_hz:.3g} Hz, alpha {model.alpha:.2f}"
+        (line,) = axes.loglog(frequency_hz, model.power(frequency_hz), label=f"{name}: net {model.net:.4g}, {shape}")
+        precise = spectrum.modes >= min(3, spectrum.modes.max())  # a lone mode can lie anywhere
+        axes.loglog(
+            frequency_hz[precise], spectrum.power[precise], ".", color=line.get_color(), alpha=0.5, markersize=4
+        )
+        if chunks := [own.model for key, own in estimate.spectra.items() if key.startswith(f"{name}/")]:
+            low, high = np.percentile([own.power(frequency_hz) for own in chunks], [5, 95], axis=0)
+            axes.fill_between(frequency_hz, low, high, color=line.get_color(), alpha=0.15, label="90% of its chunks")
     axes.set(xlabel="frequency [Hz]", ylabel=f"P(f) [{estimate.unit}^2 s]")
     axes.legend()
     return figure
@@ -145,6 +152,7 @@ _FIGURES: dict[str, Callable[[Sequence[Path]], Figure]] = {
     "residual": _residual,
     "hits": _hits,
     "noise": _noise,
+    "clean": lambda files: cleaning_figure(*_record(files[0], "detectors", "dropped", "events", "examples", "unit")),
     "convergence": _convergence,
     "spectrum": _spectrum,
     "timings": _timings,

@@ -32,6 +32,8 @@ class Sky(Section):
     """Resolution of the simulated sky. Above map.nside, it brings sub-pixel error."""
     frame: Frame | None = None
     """Frame of its pixels. null: that of the first of `maps`, or else map.frame, or else the scan's."""
+    sampling: Literal["pixel", "exact"] = "pixel"
+    """pixel: constant within its pixels. exact: the smooth sky at each sample's true direction."""
     polarised: bool = False
     """Simulate Q and U too."""
     fwhm_arcmin: float = not_negative(60.0, MOST_FWHM_ARCMIN)

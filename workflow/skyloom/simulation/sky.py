@@ -13,9 +13,11 @@ from skyloom.maps.skymap import SkyMap
 from skyloom.simulation.foregrounds import foreground_alm
 from skyloom.simulation.seeds import generator
 from skyloom.simulation.settings import Sky
-from skyloom.spectra.harmonics import multipoles, synthesise
+from skyloom.simulation.smooth import SmoothSky
+from skyloom.spectra.harmonics import analyse, multipoles, synthesise
 from skyloom.spectra.theory import theory_spectra, up_to
 from skyloom.spectra.windows import beam_window, pixel_window
+from skyloom.streams.model import Stream
 
 
 def sky_theory(settings: Sky) -> Array:
@@ -30,6 +32,7 @@ class SkyModel:
     ) -> None:
         self.settings, self._seed, self._threads = settings, seed, threads
         self._lmax, self._stokes = 3 * settings.nside - 1, 3 if settings.polarised else 1
+        self._beam = beam_window(settings.fwhm_arcmin, self._lmax)
         self.theory = sky_theory(settings) if theory is None else up_to(theory, self._lmax)
         self._maps = [read_map(entry.path, frame=entry.frame, unit=entry.unit) for entry in settings.maps]
         for sky in self._maps:
@@ -42,6 +45,18 @@ class SkyModel:
         """None leaves out the CMB."""
         cmb = 0 if realisation is None else self._smoothed(self._cmb_alm(realisation))
         return SkyMap.from_array(cmb + self._fixed, frame=self.frame, unit="uK")
+
+    def for_survey(self, survey: Stream, realisation: int) -> SkyMap | SmoothSky:
+        """Smooth if the settings say so, or if the survey's own data were found to be."""
+        found_smooth = survey.findings is not None and survey.findings.pointing == "bilinear"
+        return (
+            self.smooth(realisation) if found_smooth or self.settings.sampling == "exact" else self.realise(realisation)
+        )
+
+    def smooth(self, realisation: int) -> SmoothSky:
+        """The same sky before it is averaged over pixels."""
+        alm = self._windowed(self._cmb_alm(realisation) + self._foregrounds, self._beam)
+        return SmoothSky(alm + self._users_alm, self._lmax, self.frame)
 
     def _cmb_alm(self, realisation: int) -> Array:
         ell = multipoles(self._lmax)
@@ -60,18 +75,33 @@ class SkyModel:
             ]
         return np.array(alm)
 
+    def _windowed(self, alm: Array, window: Array) -> Array:
+        return alm * window[[0, 1, 1][: len(alm)]][:, multipoles(self._lmax)]
+
     def _smoothed(self, alm: Array) -> Array:
         nside = self.settings.nside
-        window = beam_window(self.settings.fwhm_arcmin, self._lmax) * pixel_window(nside, self._lmax)
-        return synthesise(
-            alm * window[[0, 1, 1][: len(alm)]][:, multipoles(self._lmax)], nside, self._lmax, self._threads
-        )
+        window = self._beam * pixel_window(nside, self._lmax)
+        return synthesise(self._windowed(alm, window), nside, self._lmax, self._threads)
+
+    @cached_property
+    def _foregrounds(self) -> Array:
+        return foreground_alm(self.settings, self._seed, self.frame, self._lmax, self._threads)[: self._stokes]
 
     @cached_property
     def _fixed(self) -> Array:
-        total = self._smoothed(
-            foreground_alm(self.settings, self._seed, self.frame, self._lmax, self._threads)[: self._stokes]
-        )
+        return self._smoothed(self._foregrounds) + self._users_maps()
+
+    @cached_property
+    def _users_alm(self) -> Array | float:
+        """Their maps are taken as the means of a smooth sky over the pixels."""
+        if not self._maps:
+            return 0.0
+        window = pixel_window(self.settings.nside, self._lmax)
+        inverse = np.divide(1, window, out=np.zeros_like(window), where=window > 0)
+        return self._windowed(analyse(self._users_maps(), self._lmax, threads=self._threads), inverse)
+
+    def _users_maps(self) -> Array:
+        total = np.zeros((self._stokes, 12 * self.settings.nside**2))
         for sky in self._maps:
             # Where a user's map has no value, it adds nothing.
             values = np.nan_to_num(resampled(sky, self.settings.nside, self.frame))[: self._stokes]

@@ -1,18 +1,20 @@
 """Simulated streams, d = P m + n. Samples are made when they are read."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from skyloom.core.arrays import Array, slabs
 from skyloom.core.errors import Refusal
-from skyloom.core.frames import rotate
+from skyloom.core.frames import Angles, rotate
 from skyloom.core.units import unit_factor
 from skyloom.maps.pixels import in_nested_order, nested_pixels
 from skyloom.maps.skymap import UNSEEN, SkyMap
 from skyloom.simulation.noise import Key, circle_noise, stream_noise
 from skyloom.simulation.settings import NoisePiece, Simulation
+from skyloom.simulation.smooth import SmoothSky
 from skyloom.streams.model import Chunk, Circles, Computed, Stream
 from skyloom.streams.track import Track
 
@@ -62,17 +64,12 @@ def empty_survey(settings: Simulation) -> Stream:
     return Stream(chunks=chunks, frame=scan_frame(settings), unit="uK")
 
 
-def observe(survey: Stream, sky: SkyMap | None, noise_key: Key | None) -> Stream:
+def observe(survey: Stream, sky: SkyMap | SmoothSky | None, noise_key: Key | None) -> Stream:
     """The survey's pointing and flags, with a new signal: the sky, noise of each chunk's model, or both.
 
     A detector's noise runs on from each of its chunks into the next.
     """
-    nested = None
-    if sky is not None:
-        if not (sky.frame and sky.unit):
-            raise Refusal(f"{sky.source}: 'COORDSYS' or 'TUNIT1' is missing; give the sky's frame and unit")
-        values = in_nested_order(sky.values)
-        nested = np.where(values == UNSEEN, 0, values) * unit_factor(sky.unit, survey.unit, sky.source)
+    scan = None if sky is None else _scanner(sky, survey)
     elapsed: Counter[str] = Counter()
 
     def fill(chunk: Chunk) -> Chunk:
@@ -81,8 +78,8 @@ def observe(survey: Stream, sky: SkyMap | None, noise_key: Key | None) -> Stream
 
         def signal(start: int, stop: int) -> Array:
             samples = np.zeros(stop - start) if noise_key is None else _noise(chunk, noise_key, first, start, stop)
-            if sky is not None and nested is not None:
-                samples += _scan(chunk, survey.frame, sky, nested, start, stop)
+            if scan:
+                samples += scan(chunk, start, stop)
             return samples
 
         return replace(chunk, signal=Computed(len(chunk), signal))
@@ -105,21 +102,48 @@ def _noise(chunk: Chunk, key: Key, first: int, start: int, stop: int) -> Array:
     return circles[start % bins :][: stop - start]
 
 
-def _scan(chunk: Chunk, frame: str, sky: SkyMap, nested: Array, start: int, stop: int) -> Array:
-    polarised = len(nested) == 3 and chunk.psi is not None
-    angles = rotate(chunk.angles(start, stop, chunk.bad(start, stop), polarised), frame, str(sky.frame))
-    stokes = nested[: 3 if polarised else 1, nested_pixels(sky.nside, angles)]
-    if angles.psi is None:
-        return stokes[0]
-    return stokes[0] + chunk.pol_efficiency * (stokes[1] * np.cos(2 * angles.psi) + stokes[2] * np.sin(2 * angles.psi))
+def _scanner(sky: SkyMap | SmoothSky, survey: Stream) -> Callable[[Chunk, int, int], Array]:
+    if not (sky.frame and sky.unit):
+        raise Refusal(f"{sky.source}: 'COORDSYS' or 'TUNIT1' is missing; give the sky's frame and unit")
+    factor = unit_factor(sky.unit, survey.unit, sky.source)
+    read, polarised = (sky.at, sky.polarised) if isinstance(sky, SmoothSky) else _pixel_reader(sky)
+
+    def scan(chunk: Chunk, start: int, stop: int) -> Array:
+        angles = chunk.angles(start, stop, chunk.bad(start, stop), polarised and chunk.psi is not None)
+        intensity, polarisation = read(rotate(angles, survey.frame, str(sky.frame)))
+        return factor * (intensity + chunk.pol_efficiency * polarisation)
+
+    return scan
 
 
-def simulated_stream(settings: Simulation, sky: SkyMap | None = None, like: Stream | None = None) -> Stream:
-    survey = like or empty_survey(settings)
-    if settings.content == "noise":
-        sky = None
-    elif sky is None:
-        from skyloom.simulation.sky import SkyModel  # healpy and astropy, which a given sky does not need
+def _pixel_reader(sky: SkyMap) -> tuple[Callable[[Angles], tuple[Array, Array | float]], bool]:
+    """What ``SmoothSky.at`` and ``polarised`` are for a sky that is constant in pixels."""
+    nested = in_nested_order(sky.values)
+    nested[nested == UNSEEN] = 0
 
-        sky = SkyModel(settings.sky, settings.seed, survey.frame).realise(settings.realisation)
-    return observe(survey, sky, None if settings.content == "signal" else (settings.seed, settings.realisation))
+    def read(angles: Angles) -> tuple[Array, Array | float]:
+        pixels = nested_pixels(sky.nside, angles)
+        if angles.psi is None:
+            return nested[0, pixels], 0.0
+        return nested[0, pixels], nested[1, pixels] * np.cos(2 * angles.psi) + nested[2, pixels] * np.sin(
+            2 * angles.psi
+        )
+
+    return read, len(nested) == 3
+
+
+def simulated_stream(
+    settings: Simulation, sky: SkyMap | None = None, like: Stream | None = None, theory: Array | None = None
+) -> Stream:
+    """``theory`` saves computing the spectra again. A sky found smooth in ``like`` is drawn smooth."""
+    survey, seen = like or empty_survey(settings), None
+    if settings.content != "noise":
+        seen = sky or _drawn_sky(settings, survey, theory)
+    return observe(survey, seen, None if settings.content == "signal" else (settings.seed, settings.realisation))
+
+
+def _drawn_sky(settings: Simulation, survey: Stream, theory: Array | None) -> SkyMap | SmoothSky:
+    from skyloom.simulation.sky import SkyModel  # healpy and astropy, which a given sky does not need
+
+    model = SkyModel(settings.sky, settings.seed, survey.frame, theory)
+    return model.for_survey(survey, settings.realisation)

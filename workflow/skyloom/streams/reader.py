@@ -221,7 +221,7 @@ def _described(group: h5py.Group, attrs: frozenset[str], length: int) -> dict[st
         law = {key: _number(group, key) for key in LAW_FIELDS if key in attrs}
         if law.get("knee_hz"):
             law["alpha"] = _number(group, "alpha")
-        fields["noise"] = NoiseModel(table=(), **law)
+        fields["noise"] = NoiseModel(table=(), roll_off=(), **law)
     return fields | {
         key: _number(group, key) for key in {"sample_rate_hz"} | attrs & {"start_s", "pol_efficiency", "joined_turns"}
     }

@@ -31,7 +31,7 @@ def select_detectors(stream: Stream, names: Sequence[str]) -> Stream:
 
 def select_split(stream: Stream, split: Split) -> Stream:
     """Halves hold equal shares of each detector's time. Without 'period', whole chunks alternate."""
-    chunks = []
+    chunks: list[Chunk | None] = []
     for detector in stream.detectors:
         own = sorted((c for c in stream.chunks if c.detector == detector), key=lambda c: c.start_s or 0)
         if split in ("odd", "even"):
@@ -42,18 +42,19 @@ def select_split(stream: Stream, split: Split) -> Stream:
         durations_s = np.array([len(chunk) / chunk.sample_rate_hz for chunk in own])
         to_middle_s = durations_s.sum() / 2 - (np.cumsum(durations_s) - durations_s)
         chunks += [_keep_half(c, wait_s, split == "half1") for c, wait_s in zip(own, to_middle_s, strict=True)]
-    return replace(stream, chunks=chunks)
+    return replace(stream, chunks=[chunk for chunk in chunks if chunk is not None])
 
 
-def _keep_parity(chunk: Chunk, index: int, odd: bool) -> Chunk:
+def _keep_parity(chunk: Chunk, index: int, odd: bool) -> Chunk | None:
     if chunk.period is None:
-        return flag_also(chunk, lambda lo, hi: np.full(hi - lo, index % 2 != odd))
+        return chunk if index % 2 == odd else None
     if chunk.circles:
         by_circle = (np.reshape(chunk.period[lo:hi], (-1, chunk.grain)) for lo, hi in chunk.slabs())
         periods = np.concatenate([rows.max(axis=1) for rows in by_circle])
         if (kept := np.flatnonzero(periods % 2 == odd)).size:
             return _take_circles(chunk, chunk.circles, kept)
-    return flag_also(chunk, lambda lo, hi: chunk.values("period", lo, hi, chunk.bad(lo, hi)) % 2 != odd)
+    part = flag_also(chunk, lambda lo, hi: chunk.values("period", lo, hi, chunk.bad(lo, hi)) % 2 != odd)
+    return None if part.is_dead() else part
 
 
 def _take_circles(chunk: Chunk, circles: Circles, kept: Array) -> Chunk:
@@ -83,8 +84,10 @@ def _take_circles(chunk: Chunk, circles: Circles, kept: Array) -> Chunk:
     return replace(chunk, **columns, pointing=pointing, circles=Circles(circles.bins, circles.turns[kept]))
 
 
-def _keep_half(chunk: Chunk, to_middle_s: float, first: bool) -> Chunk:
+def _keep_half(chunk: Chunk, to_middle_s: float, first: bool) -> Chunk | None:
     middle = round(to_middle_s * chunk.sample_rate_hz / chunk.grain) * chunk.grain
+    if not 0 < middle < len(chunk):
+        return chunk if (middle > 0) == first else None
     return flag_also(chunk, lambda lo, hi: (np.arange(lo, hi) < middle) != first)
 
 

@@ -8,15 +8,27 @@ from skyloom.mapmaking.preconditioners.coarse import coarse, worth_a_coarse_leve
 from skyloom.mapmaking.preconditioners.diagonal import Diagonal
 from skyloom.mapmaking.preconditioners.folded import folded, worth_folding
 
-# Each builds on the diagonal one, which also treats gaps and templates.
-PRECONDITIONERS: dict[str, Callable[[NormalEquations, Diagonal], Operator]] = {
-    "diagonal": lambda _, diagonal: diagonal,
-    "two-level": coarse,
-    "folded": folded,
-}
+Builder = Callable[[NormalEquations, Diagonal], Operator]
 
 
-def quickest(equations: NormalEquations) -> str:
+def _multilevel(equations: NormalEquations, diagonal: Diagonal) -> Operator:
+    from skyloom.mapmaking.preconditioners.multilevel import Multilevel  # SciPy is slow to import
+
+    return Multilevel(equations, diagonal) if equations.pointing.nside > 1 else diagonal
+
+
+def _quickest_for_pixels(equations: NormalEquations) -> str:
     if worth_folding(equations):
         return "folded"
     return "two-level" if worth_a_coarse_level(equations) else "diagonal"
+
+
+# By the form of P. Each builds on the diagonal one, which also treats gaps and templates.
+PRECONDITIONERS: dict[str, dict[str, Builder]] = {
+    "nearest": {"diagonal": lambda _, diagonal: diagonal, "two-level": coarse, "folded": folded},
+    "bilinear": {"diagonal": lambda _, diagonal: diagonal, "two-level": _multilevel},
+}
+QUICKEST: dict[str, Callable[[NormalEquations], str]] = {
+    "nearest": _quickest_for_pixels,
+    "bilinear": lambda _: "two-level",
+}

@@ -4,6 +4,7 @@ import numpy as np
 
 from skyloom.core.arrays import Array
 from skyloom.mapmaking.blocks import BlockSolver
+from skyloom.mapmaking.cg import conjugate_gradient
 from skyloom.mapmaking.equations import NormalEquations
 
 _DEGENERATE_BELOW = 1e-3  # the share of a template's power that no map can reproduce
@@ -59,7 +60,7 @@ def _overlaps(equations: NormalEquations, blocks: BlockSolver) -> tuple[Array, A
     count = slots.stop - slots.start
     (filtered, white, unexplained), sums = np.zeros((3, count, count)), np.zeros(count)
     for column in range(count):
-        template, sky = unknowns.zeros(), unknowns.zeros()
+        template = unknowns.zeros()
         template[slots.start + column] = 1
         filtered[column] = equations.apply(template)[slots]
         binned = equations.apply(template, filtered=False)
@@ -67,7 +68,33 @@ def _overlaps(equations: NormalEquations, blocks: BlockSolver) -> tuple[Array, A
             binned[slots],
             unknowns.team.sum(unknowns.maps(binned)[:, 0] @ unknowns.owned_pixels),
         )
-        blocks.solve(binned, sky)
+        sky = _best_map(equations, blocks, binned)
         unexplained[column] = white[column] - equations.apply(sky, filtered=False)[slots]
-    total = unknowns.team.sum(equations.white_blocks[:, 0] @ unknowns.owned_pixels)
+    total = unknowns.team.sum(equations.sky_blocks[:, 0] @ unknowns.owned_pixels)
     return np.sqrt(np.diag(white)), filtered, white - np.outer(sums, sums) / total, unexplained
+
+
+def _best_map(equations: NormalEquations, blocks: BlockSolver, binned: Array) -> Array:
+    """The sky that explains a template best under white noise."""
+    unknowns = equations.unknowns
+
+    def only_sky(y: Array) -> Array:
+        y[unknowns.sky.stop :] = 0
+        return y
+
+    def precondition(r: Array) -> Array:
+        z = unknowns.zeros()
+        blocks.solve(r, z)
+        return z
+
+    if equations.pointing.form.is_pixelised:
+        return precondition(binned)
+    return conjugate_gradient(
+        lambda x: only_sky(equations.apply(x, filtered=False)),
+        only_sky(binned.copy()),
+        precondition,
+        unknowns,
+        tolerance=1e-3,
+        max_iterations=10,
+        verify=False,
+    ).x

@@ -44,8 +44,9 @@ def _usable_levels(equations: NormalEquations, stokes: int) -> list[int]:
     """The halvings of nside that leave enough samples for each crossing and each unknown, and fit the memory."""
     pointing, usable = equations.pointing, []
     unknowns = stokes * pointing.team.sum(equations.unknowns.owned_pixels.sum())
+    crossing = pointing.samples_per_crossing(pointing.some_tiles)
     for levels in range(_most_levels(equations) + 1):
-        merged = pointing.samples_per_crossing * 2**levels
+        merged = crossing * 2**levels
         small = merged >= _SAMPLES_PER_CELL and _SAMPLES_PER_UNKNOWN * unknowns / 4**levels <= equations.samples
         if small and pointing.has_room(entry_bytes(stokes) * (1 / merged + 1 / _SHORTEST_BIN)):
             usable.append(levels)
@@ -59,7 +60,7 @@ def coarse(equations: NormalEquations, diagonal: Diagonal) -> TwoLevel:
         span = len(tile) // rows
         # Bins need resolve only the frequencies at which the noise is far from white.
         cycles_per_sample = (
-            np.argmax(noise_filter.response >= _WHITE_ENOUGH * noise_filter.response[-1]) / tile.fft_length
+            np.argmax(noise_filter.response >= _WHITE_ENOUGH * noise_filter.response[-1]) / noise_filter.fft_length
         )
         width = min(
             span, max(2, next_power_of_two(span * np.clip(2 * cycles_per_sample, 1 / _LONGEST_BIN, 1 / _SHORTEST_BIN)))

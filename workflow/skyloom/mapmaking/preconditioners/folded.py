@@ -37,7 +37,7 @@ def _size_for_each_sample(equations: NormalEquations) -> tuple[float, float, flo
     pointing, sums = equations.pointing, np.zeros(3)
     with pointing.team.together():
         for tile in pointing.tiles[len(pointing.tiles) // 2 :][:1]:
-            index, response, _ = pointing.of(tile)
+            index, response, *_ = pointing.of(tile)
             cells = np.where(pointing.is_flagged(index), 0, index)[tile.core]
             binning = _by_phase(tile)
             sums[:2] = len(tile), (len(binning.edges) - 1) * binning.width

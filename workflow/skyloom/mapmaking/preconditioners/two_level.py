@@ -55,7 +55,7 @@ class TwoLevel:
         self._gap_response = np.zeros((stokes, fine.gap_keys.size), np.float32)
 
         def reduce(tile: Tile) -> tuple[NoiseFilter, Binning, Rows]:
-            index, response, _ = pointing.of(tile)
+            index, response, *_ = pointing.of(tile)
             response = response if stokes == 3 else response[:0]
             cells = _cells_of(index, fine.gaps.start, fine.stokes, stokes, fine.shift - coarse.shift)[tile.core]
             if self._has_gaps and (bad := pointing.is_flagged(index)).any():
@@ -74,7 +74,7 @@ class TwoLevel:
             sizes = [len(tile) for tile in pointing.tiles]
             groups = split_evenly(pointing.tiles, sizes, 1 + sum(sizes) // _GROUP_SAMPLES)
             joined = fine.team.map(lambda tiles: join_rows(map(reduce, tiles)), groups, "reducing")
-        blocks = _merge_pixels(equations.white_blocks, self._merged, 6 if stokes == 3 else 1)
+        blocks = _merge_pixels(equations.sky_blocks, self._merged, 6 if stokes == 3 else 1)
         gap_blocks: Array | float = 0.0
         if self._has_gaps:
             rows, pairs = self._gap_response, zip(*np.triu_indices(stokes), strict=True)

@@ -13,18 +13,24 @@ import numpy as np
 from skyloom.core.arrays import Array, next_power_of_two, slabs, true_runs
 from skyloom.core.errors import Refusal
 from skyloom.core.parallel import Team, log
+from skyloom.streams.constant import named
 from skyloom.streams.model import Chunk, Stream
 
 BATCH_SAMPLES = 1 << 17  # transformed in one call: few calls from Python, and still in cache
 _FLAG_SLAB_SAMPLES = 1 << 22
 LONGEST_BRIDGED_GAP = 2048
+_LONGEST_WHOLE = 1 << 14
 _FITTED_BELOW_ROWS = 16
 _UNPAIRED_COST, _ROW_COST_SAMPLES = 0.4, 1000  # what a lone row, and any row, adds to its length
 
 
 @dataclass(frozen=True, eq=False)
 class Tile:
-    """Samples ``start:stop`` of a segment, filtered in rows of ``fft_length`` that overlap by ``2 * half``."""
+    """Samples ``start:stop`` of a segment, filtered in rows of ``fft_length`` that overlap by ``2 * half``.
+
+    ``half`` is how many samples the filter reaches to each side. It is zero where every row is complete in itself,
+    with an offset of its own: an averaged circle, or a short segment.
+    """
 
     chunk: Chunk
     chunk_index: int
@@ -36,6 +42,11 @@ class Tile:
 
     def __len__(self) -> int:
         return self.stop - self.start
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether it is a short segment, which the cosine transform filters exactly."""
+        return not self.half and self.chunk.circles is None
 
     @property
     def padded_length(self) -> int:
@@ -101,9 +112,9 @@ def _batch_rows(fft_length: int) -> int:
 
 
 def make_tiles(
-    stream: Stream, filter_lengths: Sequence[int], batches_per_tile: int, fewest: int, team: Team
+    stream: Stream, filter_lengths: Sequence[int], batches_per_tile: int, fewest: int, team: Team, may_be_whole: bool
 ) -> list[Tile]:
-    """Segments of under ``fewest`` samples are dropped."""
+    """Segments of under ``fewest`` samples are dropped. With ``may_be_whole``, the filter of a short one is not cut."""
     gap_lengths = [
         chunk.circles.bins if chunk.circles else int(np.clip(length // 2, 256, LONGEST_BRIDGED_GAP))
         for chunk, length in zip(stream.chunks, filter_lengths, strict=True)
@@ -114,6 +125,8 @@ def make_tiles(
         for start, stop in _segments(chunk, gaps.get(index, []), gap_lengths[index], fewest):
             if chunk.circles:
                 half, fft_length = 0, chunk.circles.bins
+            elif may_be_whole and stop - start <= min(filter_lengths[index], _LONGEST_WHOLE):
+                half, fft_length = 0, stop - start
             else:
                 half = min(max(1, filter_lengths[index] // 2), next_power_of_two(stop - start))
                 fft_length = _fft_length(stop - start, half)
@@ -169,7 +182,5 @@ def _report_dropped(stream: Stream, used: set[int]) -> None:
     alive = {stream.chunks[index].detector for index in used}
     dropped = [chunk for index, chunk in enumerate(stream.chunks) if index not in used]
     for detector, chunks in groupby(dropped, lambda chunk: chunk.detector):
-        names = [chunk.name for chunk in chunks]
-        listed = ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
-        what = f"chunk {listed} of detector {detector}" if detector in alive else f"dead detector {detector}"
+        what = named(detector, [chunk.name for chunk in chunks], detector in alive)
         log.warning("%s: dropped %s: no sample is usable", stream, what)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skyloom.core.arrays import Array
+from skyloom.core.arrays import Array, positions_in
 from skyloom.core.compiled import kernel
 from skyloom.core.parallel import Team
 from skyloom.mapmaking.sharing.exchange import Exchange
@@ -17,6 +17,7 @@ def submap_pixels(submaps: Array, shift: int) -> Array:
 class Unknowns:
     """A rank holds the submaps (runs of ``2**shift`` NESTED pixels) and flagged samples that its tiles touch.
 
+    Samples on bright sources count as flagged here: each has an unknown of its own in ``gaps``.
     Entries that several ranks hold are equal on all of them.
     """
 
@@ -37,6 +38,11 @@ class Unknowns:
     def coarsened(self, levels: int, stokes: int) -> "Unknowns":
         """The same patches of sky, with nside halved up to ``levels`` times, and nothing but sky."""
         return Unknowns(self.team, self._submaps, max(0, self.shift - 2 * levels), stokes, self.gap_keys[:0], 0)
+
+    def places_of(self, pixels: Array) -> Array:
+        """The index of each NESTED pixel among ``self.pixels``; -1 for one that this rank does not hold."""
+        found = positions_in(self._submaps, pixels >> self.shift)
+        return np.where(found < 0, -1, (found << self.shift) + pixels % (1 << self.shift))
 
     def zeros(self) -> Array:
         return np.zeros(self.size)

@@ -27,7 +27,7 @@ class Form(Protocol):
     bytes_a_pixel: int  # that ``bind`` adds
     is_pixelised: bool  # whether the unknowns are the map itself, so that P^T P is diagonal
 
-    def locate(self, tile: Tile, nside: int, angles: Angles) -> tuple[Array, Any]:
+    def locate(self, tile: Tile, nside: int, angles: Angles, bad: Array | None) -> tuple[Array, Any]:
         """The NESTED pixel of each sample of the tile's span, and whatever else the form wants kept."""
 
     def reached(self, nside: int, pixels: Callable[[], Array]) -> Array:

@@ -1,23 +1,27 @@
 """The pointing matrix P of d = P m + n, for this rank's tiles."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from skyloom.core.arrays import Array
+from skyloom.core.arrays import Array, positions_in
 from skyloom.core.compiled import kernel
 from skyloom.core.parallel import Team, split_evenly
 from skyloom.mapmaking.sharing.tiling import Tile
 from skyloom.mapmaking.sharing.unknowns import Unknowns, submap_pixels
 from skyloom.mapmaking.signal.form import Columns, Form
+from skyloom.mapmaking.signal.nearest import NearestColumns
 from skyloom.mapmaking.signal.response import response_of, tangents_of
 from skyloom.mapmaking.signal.templates import TemplateColumns, Templates
 
 _SUBMAP_SHIFT = 8  # a submap is 2**8 NESTED pixels: a square of 16 by 16
 _SAMPLE_BITS = 36  # a flagged sample's key is its chunk's index, then this many bits of its own
 _INTENSITY_ONLY = np.zeros((0, 2), np.float32)
+_LEAST_ANCHORED = 0.1  # the share of a stretch that must lie off sources
+
+_Segment = tuple[int, tuple[int, int]]  # a chunk's index, and a start and stop in it
 
 
 class TilePointing(NamedTuple):
@@ -29,15 +33,19 @@ class TilePointing(NamedTuple):
 
     places: Array
     response: Array
-    parts: list[Columns]
+    sky: list[Columns]
+    templates: list[Columns]
 
     def unroll(self, rows: Array, x: Array, first: int, step: int) -> None:
-        for part in self.parts:
+        for part in self.sky + self.templates:
             part.unroll(rows, x, first, step)
 
     def project(self, out: Array, rows: Array, scales: Array, first: int, step: int, half: int) -> None:
-        for part in self.parts:
+        for part in self.sky + self.templates:
             part.project(out, rows, scales, first, step, half)
+
+    def without_templates(self) -> "TilePointing":
+        return self._replace(templates=[])
 
     def samples(self, x: Array) -> Array:
         """P x as one stretch."""
@@ -53,10 +61,13 @@ class _Packed(NamedTuple):
     tangents: Array
     of_form: Any
     templates: TemplateColumns | None
+    on_sources: Array  # two rows: the positions of such samples, and their pixels
 
 
 class Pointing:
     """Each flagged sample points at an unknown of its own, which equals deleting its row.
+
+    So does each sample in the NESTED pixels ``sources``: what the form cannot describe then spreads no stripes.
 
     Tiles are kept in memory up to ``budget_bytes``; the others are read again in every pass.
     """
@@ -70,9 +81,11 @@ class Pointing:
         form: Form,
         templates: Templates,
         budget_bytes: float,
+        sources: Array,
     ) -> None:
         self.team, self.tiles, self.nside, self.stokes, self.templates = team, tiles, nside, stokes, templates
-        self.form = form
+        self.form, self.sources = form, sources
+        self._unanchored: set[_Segment] = set()
         self._shares = split_evenly(tiles, [tile.rows * tile.fft_length for tile in tiles], team.threads)
         self._shift = min(_SUBMAP_SHIFT, 2 * (nside.bit_length() - 1))
         self._budget_bytes, self._samples = budget_bytes, sum(map(len, tiles))
@@ -81,29 +94,59 @@ class Pointing:
         seen = np.zeros(12 * nside**2 >> self._shift, bool)
         loaded: dict[Tile, _Packed] = {}
 
-        def survey(tile: Tile) -> Array:
+        gap_keys: dict[Tile, Array] = {}
+
+        def survey(tile: Tile) -> None:
             pointing = self._read(tile)
             _mark_submaps(seen, pointing.places, self._shift)
+            seen[pointing.on_sources[1] >> self._shift] = True
             if tile in kept:
                 loaded[tile] = pointing
-            return self._gap_keys(tile, pointing.places)[1]
+            gap_keys[tile] = self._gap_keys(tile, pointing.places)[1]
+            if sources.size:
+                anchors[tile] = np.count_nonzero(pointing.places[tile.core] >= 0) / (tile.segment[1] - tile.segment[0])
 
+        anchors: dict[Tile, float] = {}
         with team.together():
-            gap_keys = np.concatenate([np.zeros(0, int), *team.map(survey, tiles, "reading pointing")])
+            team.map(survey, tiles, "reading pointing")
+        if sources.size:
+            self._unanchored = _unanchored(team, anchors)
+            with team.together():
+                team.map(survey, [tile for tile in tiles if (tile.chunk_index, tile.segment) in self._unanchored])
         reached = form.reached(nside, lambda: submap_pixels(np.flatnonzero(seen), self._shift))
         seen[reached >> self._shift] = True
-        self.unknowns = Unknowns(
-            team, np.flatnonzero(seen), self._shift, stokes, np.unique(gap_keys), len(templates.labels)
-        )
+        keys = np.unique(np.concatenate([np.zeros(0, int), *gap_keys.values()]))
+        self.unknowns = Unknowns(team, np.flatnonzero(seen), self._shift, stokes, keys, len(templates.labels))
         form.bind(nside, self.unknowns)
         self._submap_starts = (np.cumsum(seen, dtype=np.int32) - 1) << self._shift
         self._cache = dict(team.map(lambda tile: (tile, self._localised(tile, loaded[tile])), list(loaded)))
 
     def of(self, tile: Tile) -> TilePointing:
-        places, tangents, of_form, templates = self._cache.get(tile) or self._localised(tile, self._read(tile))
-        response = response_of(tangents, float(tile.chunk.pol_efficiency)) if tangents.size else _INTENSITY_ONLY
-        parts = self.form.columns(places, response, of_form)
-        return TilePointing(places, response, [*parts, templates] if templates else parts)
+        packed, response = self._unpacked(tile)
+        if response.size and packed.on_sources.size:
+            response[packed.on_sources[0]] = 0
+        sky = self.form.columns(packed.places, response, packed.of_form)
+        return TilePointing(packed.places, response, sky, [packed.templates] if packed.templates else [])
+
+    def binning(self, tile: Tile) -> TilePointing:
+        """The paper's P, whatever the form: every good sample, on a source or not, in the pixel that it falls in."""
+        packed, response = self._unpacked(tile)
+        places = packed.places
+        if packed.on_sources.size:
+            places = places.copy()
+            places[packed.on_sources[0]] = self.unknowns.places_of(packed.on_sources[1]) * self.stokes
+        return TilePointing(places, response, [NearestColumns(places, response)], [])
+
+    @property
+    def solves_for_pixels(self) -> bool:
+        """Whether the sky's unknowns are the map itself."""
+        return self.form.is_pixelised and not self.sources.size
+
+    def _unpacked(self, tile: Tile) -> tuple[_Packed, Array]:
+        packed = self._cache.get(tile) or self._localised(tile, self._read(tile))
+        if not packed.tangents.size:
+            return packed, _INTENSITY_ONLY
+        return packed, response_of(packed.tangents, float(tile.chunk.pol_efficiency))
 
     def is_flagged(self, index: Array) -> Array:
         return index >= self.unknowns.gaps.start
@@ -127,12 +170,11 @@ class Pointing:
         """About eight, evenly spread, to judge the scan by."""
         return self.tiles[:: max(1, len(self.tiles) // 8)]
 
-    @cached_property
-    def samples_per_crossing(self) -> float:
+    def samples_per_crossing(self, tiles: Sequence[Tile]) -> float:
         """How long the scan stays in one pixel. All ranks must ask together."""
         sums = np.zeros(2)
-        for tile in self.some_tiles:
-            index = self.of(tile).places
+        for tile in tiles:
+            index = self.binning(tile).places
             index = index[~self.is_flagged(index)]
             sums += len(index), int(np.count_nonzero(np.diff(index))) + 1
         samples, crossings = self.team.sum(sums)
@@ -166,7 +208,7 @@ class Pointing:
         chunk, (start, stop) = tile.chunk, tile.span
         bad = chunk.bad(start, stop)
         angles = chunk.angles(start, stop, bad, self.stokes == 3)
-        pixels, of_form = self.form.locate(tile, self.nside, angles)
+        pixels, of_form = self.form.locate(tile, self.nside, angles, bad)
         if bad is not None:
             pixels[bad] = -1
         tangents = np.zeros(0, np.float32)
@@ -175,11 +217,23 @@ class Pointing:
             if bad is not None:
                 tangents[bad] = np.nan
             tangents = tile.mirrored(tangents)
-        return _Packed(tile.mirrored(pixels), tangents, of_form, self.templates.columns(tile, bad))
+        pixels = tile.mirrored(pixels)
+        positions = self._on_sources(tile, pixels)
+        on_sources = np.array([positions, pixels[positions]])
+        pixels[positions] = -1
+        return _Packed(pixels, tangents, of_form, self.templates.columns(tile, bad), on_sources)
 
-    @staticmethod
-    def _gap_keys(tile: Tile, pixels: Array) -> tuple[Array, Array]:
-        places = np.flatnonzero(pixels < 0) if tile.chunk.flags is not None else np.zeros(0, int)
+    def _on_sources(self, tile: Tile, pixels: Array) -> Array:
+        if not self.sources.size or (tile.chunk_index, tile.segment) in self._unanchored:
+            return np.zeros(0, int)
+        inside = positions_in(self.sources, pixels) >= 0
+        if tile.chunk.circles:  # each has an offset of its own
+            anchored = np.mean((~inside & (pixels >= 0)).reshape(tile.rows, -1), axis=1) >= _LEAST_ANCHORED
+            inside &= np.repeat(anchored, tile.step)
+        return np.flatnonzero(inside)
+
+    def _gap_keys(self, tile: Tile, pixels: Array) -> tuple[Array, Array]:
+        places = np.flatnonzero(pixels < 0) if tile.chunk.flags is not None or self.sources.size else np.zeros(0, int)
         if not places.size:
             return places, places
         return places, (tile.chunk_index << _SAMPLE_BITS) + tile.mirrored(np.arange(*tile.span))[places]
@@ -193,6 +247,15 @@ class Pointing:
             pointing.templates.slots[:] += unknowns.templates.start
         # Unsigned, so that the kernels need not test for negative indices.
         return pointing._replace(places=index.view(np.uint32))
+
+
+def _unanchored(team: Team, anchors: dict[Tile, float]) -> set[_Segment]:
+    """Segments that lie almost wholly on sources. Nothing would fix their offset, so they are fitted as usual."""
+    totals: dict[_Segment, float] = defaultdict(float)
+    for share in team.gather([((tile.chunk_index, tile.segment), part) for tile, part in anchors.items()]):
+        for segment, part in share:
+            totals[segment] += part
+    return {segment for segment, total in totals.items() if total < _LEAST_ANCHORED}
 
 
 def _tiles_that_fit(tiles: Sequence[Tile], sample_bytes: int, budget_bytes: float) -> set[Tile]:

@@ -10,7 +10,9 @@ from skyloom.core.compiled import kernel
 from skyloom.core.errors import Refusal, nearest
 from skyloom.mapmaking.sharing.rows import row_count, row_of
 from skyloom.mapmaking.sharing.tiling import Tile
-from skyloom.streams.model import Stream
+from skyloom.streams.model import Chunk, Stream
+
+_LEVEL_RAD = 1e-6
 
 
 @dataclass(frozen=True)
@@ -28,9 +30,11 @@ class TemplateColumns:
 
 
 class Templates:
-    """Named series from the stream, harmonics of the spin phase, and bins of azimuth."""
+    """Named series from the stream, harmonics of the spin phase, the airmass, and bins of azimuth."""
 
-    def __init__(self, stream: Stream, series: Sequence[str], spin_harmonics: int, azimuth_bins: int) -> None:
+    def __init__(
+        self, stream: Stream, series: Sequence[str], spin_harmonics: int, azimuth_bins: int, airmass: bool
+    ) -> None:
         stored = {name for chunk in stream.chunks for name in chunk.templates}
         for name in set(series) - stored:
             raise Refusal(f"{stream}: no chunk has a dataset 'templates/{name}'; {nearest(name, sorted(stored))}")
@@ -40,6 +44,8 @@ class Templates:
             azimuth_bins,
         )
         names = self.series + [f"spin_{kind}{k + 1}" for k in range(spin_harmonics) for kind in ("cos", "sin")]
+        self._airmass = airmass and "airmass" not in names and any(map(_climbs, stream.chunks))
+        names += ["airmass"] * self._airmass
         self.per_sample = len(names) + bool(azimuth_bins)
         names += [f"azimuth_bin{k}" for k in range(azimuth_bins)]
         self.labels = [(detector, name) for detector in stream.detectors for name in names]
@@ -63,6 +69,8 @@ class Templates:
             for k in range(self.spin_harmonics):
                 row = len(self.series) + 2 * k
                 values[row : row + 2] = np.cos((k + 1) * phase), np.sin((k + 1) * phase)
+        if self._airmass and chunk.elevation is not None:
+            values[len(self.series) + 2 * self.spin_harmonics] = _airmass(chunk, start, stop, bad)
         if self.azimuth_bins:
             turns = chunk.values("azimuth", start, stop, bad) / (2 * np.pi)
             slots[-1] += np.floor(turns * self.azimuth_bins).astype(np.int32) % self.azimuth_bins
@@ -70,6 +78,30 @@ class Templates:
         if bad is not None:
             values[:, bad] = 0
         return TemplateColumns(*(np.ascontiguousarray(tile.mirrored(array.T).T) for array in (slots, values)))
+
+
+def _airmass(chunk: Chunk, start: int, stop: int, bad: Array | None) -> Array:
+    """Of a flat atmosphere, in units of that at the zenith."""
+    elevation_rad = chunk.values("elevation", start, stop, bad)
+    if bad is not None:
+        elevation_rad[bad] = np.pi / 2
+    if not np.all((elevation_rad > 0) & (elevation_rad < np.pi)):
+        raise Refusal(
+            f"{chunk}: 'elevation' leaves the range 0 to pi, so it gives no airmass; "
+            "give radians above the horizon, or pass --no-airmass"
+        )
+    return 1 / np.sin(elevation_rad)
+
+
+def _climbs(chunk: Chunk) -> bool:
+    """Whether the elevation changes. At a constant one, the airmass is part of the offset."""
+    if chunk.elevation is None:
+        return False
+    good = (
+        np.asarray(chunk.elevation[lo:hi])[slice(None) if (bad := chunk.bad(lo, hi)) is None else ~bad]
+        for lo, hi in chunk.slabs()
+    )
+    return any(part.size and not np.ptp(part) < _LEVEL_RAD for part in good)
 
 
 @kernel

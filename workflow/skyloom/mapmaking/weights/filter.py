@@ -11,6 +11,7 @@ from skyloom.instrument.noise import NoiseModel
 from skyloom.streams.model import Chunk
 
 SHORTEST_DEFAULT, LONGEST_DEFAULT = 1 << 12, 1 << 17
+_SHORTEST_FOR_TABLE = 1 << 14  # to resolve lines
 _FINEST_GRID = 1 << 22
 _TURNS_COVERED = 2
 _KNEE_PERIODS_COVERED = 12
@@ -49,31 +50,48 @@ def noise_filter(model: NoiseModel, rate_hz: float, half: int, fft_length: int) 
 
 @lru_cache(maxsize=256)
 def _unit_filter(model: NoiseModel, rate_hz: float, half: int, fft_length: int) -> NoiseFilter:
+    model = replace(model, roll_off=())
     if half:
-        response = _cut_response(model, rate_hz, half, fft_length)
+        response = (_squared_response if model.table else _cut_response)(model, rate_hz, half, fft_length)
     else:
         response = 1 / model.power(np.fft.rfftfreq(fft_length, 1 / rate_hz))
     response[0] = 0  # the offset is unknown
     return NoiseFilter(response, fft_length, half)
 
 
+def _transform(taps: Array, length: int) -> Array:
+    return 2 * np.fft.rfft(taps, length).real - taps[0]
+
+
+def _fine_grid(half: int, fft_length: int) -> int:
+    return next_power_of_two(max(min(16 * half, _FINEST_GRID), 4 * half, min(fft_length, _FINEST_GRID)))
+
+
+def _running_mean(half: int) -> Array:
+    """It takes out what a cut leaves of the response to a constant, and spares all but the lowest frequencies."""
+    mean = 1 + np.cos(np.pi * np.arange(half + 1) / (half + 1))
+    return mean / (2 * mean.sum() - mean[0])
+
+
 def _cut_response(model: NoiseModel, rate_hz: float, half: int, fft_length: int) -> Array:
     """Cut N^-1 at ``half`` lags and make it blind to a constant again, keeping it positive."""
-
-    def transform(taps: Array, length: int) -> Array:
-        return 2 * np.fft.rfft(taps, length).real - taps[0]
-
-    fine = next_power_of_two(max(min(16 * half, _FINEST_GRID), 4 * half, min(fft_length, _FINEST_GRID)))
+    fine, mean = _fine_grid(half, fft_length), _running_mean(half)
     taps = np.fft.irfft(1 / model.power(np.fft.rfftfreq(fine, 1 / rate_hz)))[: half + 1]
-    # A running mean takes out what is left of the response to a constant. Unlike a change
-    # of the centre tap, it spares all but the lowest frequencies, even for white noise.
-    mean = 1 + np.cos(np.pi * np.arange(half + 1) / (half + 1))
-    mean /= 2 * mean.sum() - mean[0]
     taps -= (2 * taps.sum() - taps[0]) * mean
-    # Very steep or ragged spectra can ripple below zero; lift those with a high-pass.
+    # Very steep spectra can ripple below zero; lift those with a high-pass.
     high_pass = np.eye(1, half + 1)[0] - mean
-    lift = np.max(-transform(taps, fine)[1:] / transform(high_pass, fine)[1:])
-    return transform(taps + 2 * max(lift, 0.0) * high_pass, fft_length)
+    lift = np.max(-_transform(taps, fine)[1:] / _transform(high_pass, fine)[1:])
+    return _transform(taps + 2 * max(lift, 0.0) * high_pass, fft_length)
+
+
+def _squared_response(model: NoiseModel, rate_hz: float, half: int, fft_length: int) -> Array:
+    """Cut N^-1/2 at half the reach, and square it. A line's notch would make a plain cut ripple far below zero."""
+    if half < 4:
+        return _cut_response(model, rate_hz, half, fft_length)
+    reach, frequency_hz = half // 2, np.fft.rfftfreq(_fine_grid(half, fft_length), 1 / rate_hz)
+    taps = np.fft.irfft(model.power(frequency_hz) ** -0.5)[: reach + 1]
+    taps *= np.sin(np.pi / 2 * np.minimum(2 * (1 - np.arange(reach + 1) / (reach + 1)), 1)) ** 2
+    return _transform(taps - (2 * taps.sum() - taps[0]) * _running_mean(reach), fft_length) ** 2
 
 
 def default_filter_length(chunk: Chunk, model: NoiseModel | None, turn_samples: float) -> int:
@@ -81,6 +99,7 @@ def default_filter_length(chunk: Chunk, model: NoiseModel | None, turn_samples: 
     wanted = _TURNS_COVERED * turn_samples
     if model is not None:
         wanted = max(wanted, _KNEE_PERIODS_COVERED * chunk.sample_rate_hz / max(model.knee_hz, 1e-12))
+        wanted = max(wanted, _SHORTEST_FOR_TABLE if model.table else 0)
     return int(np.clip(next_power_of_two(min(wanted, LONGEST_DEFAULT)), SHORTEST_DEFAULT, LONGEST_DEFAULT))
 
 

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
+from ducc0.fft import dct
 
 from skyloom.core.arrays import Array
 from skyloom.core.parallel import Team
@@ -35,6 +36,9 @@ class IndependentNoise:
     ) -> Iterator[tuple[Tile, int, Array]]:
         for tile in tiles:
             fill = source(tile)
+            if tile.is_whole:
+                yield tile, 0, _filtered_whole(fill, len(tile), self.filters[tile])
+                continue
             for row, count in tile.batches:
                 tuned = tile.fft_length in self._common and (count > 1 or tile.rows == 1)
                 work = convolver(count, tile.fft_length, dtype, tuned, paired=True)
@@ -44,4 +48,15 @@ class IndependentNoise:
 
 
 def _filter_of(tile: Tile, model: NoiseModel) -> NoiseFilter:
-    return noise_filter(model, tile.chunk.sample_rate_hz, tile.half, tile.fft_length)
+    # With its mirror image, a segment is a closed circle of twice the length.
+    return noise_filter(model, tile.chunk.sample_rate_hz, tile.half, tile.fft_length * (2 if tile.is_whole else 1))
+
+
+def _filtered_whole(fill: Fill, length: int, noise_filter: NoiseFilter) -> Array:
+    rows = np.empty((1, length, 1))
+    fill(rows, 0, length)
+    samples = rows.ravel()
+    dct(samples, 2, inorm=1, out=samples)
+    samples *= noise_filter.response[:-1]
+    dct(samples, 3, inorm=1, out=samples)
+    return rows

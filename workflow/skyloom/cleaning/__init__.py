@@ -1,0 +1,1 @@
+"""Find and remove what is neither sky nor stationary noise."""

@@ -1,0 +1,101 @@
+"""Find detectors that do not see the sky which the others see.
+
+The data are dealt, in blocks of time, into three sets with independent noise. Each set is regressed on the map of the
+second, with the map of the third as the instrument, so that no map's noise biases the gain.
+"""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from skyloom.core.arrays import Array, robust_rms
+from skyloom.mapmaking.sharing.tiling import Tile
+from skyloom.mapmaking.signal.gaps import bridge_gaps, bridged_signal
+from skyloom.mapmaking.signal.pointing import Pointing
+
+_WINDOW_CROSSINGS, _BLOCK_WINDOWS = 8, 3  # the running mean that takes out drifts, and the blocks
+_SURE_SIGMAS = 5.0
+_BLIND_GAIN = 0.25
+
+
+class _Sums(NamedTuple):
+    """Over one detector's samples. ``sky`` is the product of two maps; ``gain`` is that of data and map over it."""
+
+    sky: float
+    sky_error: float
+    gain: float
+    gain_error: float
+
+
+def find_blind(pointing: Pointing, detectors: list[str], crossing_samples: float) -> tuple[list[str], list[str]]:
+    """Those that see no sky at all, and those that see one, but not the others'."""
+    if len(detectors) < 2:
+        return [], []
+    window = 2 * round(max(_WINDOW_CROSSINGS * crossing_samples, 16) / 2) + 1
+    sums = _regress(pointing, detectors, window)
+    judged = {name: own for name, own in sums.items() if own.sky > _SURE_SIGMAS * own.sky_error}
+    faint = [name for name, own in judged.items() if own.gain + 3 * own.gain_error < _BLIND_GAIN]
+    if not any(own.gain > _SURE_SIGMAS * own.gain_error for name, own in judged.items() if name not in faint):
+        return [], []
+    alone = {name: _regress(pointing, [name], window)[name] for name in faint}
+    odd = [name for name, own in alone.items() if own.sky > max(3 * own.sky_error, 0.1 * sums[name].sky)]
+    return [name for name in faint if name not in odd], odd
+
+
+def _regress(pointing: Pointing, detectors: Collection[str], window: int) -> dict[str, _Sums]:
+    team, pixels = pointing.team, len(pointing.unknowns.pixels)
+    rows = {name: row for row, name in enumerate(detectors)}
+    tiles = [tile for tile in pointing.tiles if tile.chunk.detector in rows]
+
+    def fast(values: Array, tile: Tile) -> Array:
+        by_row = values.reshape(1 if tile.half else tile.rows, -1)
+        return (by_row - uniform_filter1d(by_row, window, axis=1)).ravel()
+
+    def read(tile: Tile) -> tuple[Array, Array, Array, Array]:
+        """The data without their drifts, which samples are good, and the pixel and the block of each."""
+        places = pointing.binning(tile).places[tile.core]
+        good, chunk = ~pointing.is_flagged(places), tile.chunk
+        blocks = (np.arange(tile.start, tile.stop) + round((chunk.start_s or 0) * chunk.sample_rate_hz)) // (
+            _BLOCK_WINDOWS * window
+        )
+        return fast(bridged_signal(chunk, tile), tile)[tile.core], good, places * good // pointing.stokes, blocks
+
+    def sets(blocks: Array) -> Array:
+        return (3 * (np.sin(blocks % 1000003 * 12.9898) * 43758.5453 % 1)).astype(int)  # no scan repeats with this
+
+    with team.together():
+        noise = dict(
+            zip(tiles, team.map(lambda tile: robust_rms((part := read(tile))[0][part[1]]), tiles), strict=True)
+        )
+    # A blind detector may be by far the quietest, and must not rule the maps.
+    floor = np.quantile(np.concatenate(team.gather(list(noise.values()))), 0.6, method="higher") or 1.0
+
+    def add(tile: Tile, out: Array) -> None:
+        if tile in noise:
+            data, good, pixel, blocks = read(tile)
+            weight, cells = max(noise[tile] / floor, 1) ** -2, (6 * pixel.astype(int) + sets(blocks))[good]
+            np.add.at(out.ravel(), cells, weight * data[good])
+            np.add.at(out.ravel(), cells + 3, weight)
+
+    maps = pointing.accumulate(add, (pixels, 6))
+    pointing.unknowns.sum_pixels(maps)
+    maps = maps[:, :3] / np.where(maps[:, 3:] > 0, maps[:, 3:], np.nan)
+
+    def add_products(tile: Tile, out: Array) -> None:
+        if tile in noise:
+            data, good, pixel, blocks = read(tile)
+            scanned = [maps[pixel, (sets(blocks) + shift) % 3] for shift in (1, 2)]
+            good &= np.isfinite(scanned[0] + scanned[1])
+            if good.reshape(1 if tile.half else tile.rows, -1).any(axis=1).all():
+                for values in scanned:
+                    bridge_gaps(values, ~good, tile)
+                a, b = (fast(values, tile) * good for values in scanned)
+                seen, sky = (np.bincount(blocks - blocks[0], part) for part in (data * (a + b) / 2, a * b))
+                out[rows[tile.chunk.detector]] += good.sum(), sky.sum(), seen.sum(), sky @ sky, seen @ seen
+
+    count, sky, seen, sky_scatter, seen_scatter = team.sum(pointing.accumulate(add_products, (len(rows), 5))).T
+    count, size = np.maximum(count, 1), np.maximum(np.abs(sky), 1e-300)
+    columns = sky / count, np.sqrt(sky_scatter) / count, seen / size, np.sqrt(seen_scatter) / size
+    return {name: _Sums(*(float(column[row]) for column in columns)) for name, row in rows.items()}

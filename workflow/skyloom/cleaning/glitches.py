@@ -1,0 +1,150 @@
+"""Find glitches in a stream, by its residual from a fitted sky.
+
+On sharp sources no map describes the data to within the noise. There a sample is judged only against the residuals of
+the other crossings.
+"""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+from ducc0.healpix import Healpix_Base
+from scipy.ndimage import binary_propagation, maximum_filter1d, median_filter, minimum_filter1d
+
+from skyloom.cleaning.events import Event
+from skyloom.cleaning.pursuit import SURE_SIGMAS, pursue
+from skyloom.cleaning.witnesses import Sighting, unless_the_sky_did_it
+from skyloom.core.arrays import Array, positions_in, robust_rms
+from skyloom.mapmaking.search import Fit
+from skyloom.mapmaking.sharing.tiling import Tile
+from skyloom.mapmaking.signal.gaps import bridged_signal
+from skyloom.mapmaking.signal.pointing import Pointing
+
+_MARGIN_SAMPLES = 1024  # of a tile's overlaps, so that an event at its end is seen from both sides
+_FEWEST_SAMPLES = 32
+_STEEP = 3.0  # times the map's usual change along the scan
+_BEYOND_OTHERS = 3.0
+_SHOWN_SAMPLES = 100
+
+
+class _Stretch(NamedTuple):
+    """A tile and its margins, from sample ``first`` of its chunk on. ``residual`` is bridged where ``missing``."""
+
+    first: int
+    residual: Array
+    sky: Array
+    missing: Array
+    pixels: Array
+
+
+class Judge:
+    """``pointing`` is of the stream as it came, and the fits are of one from which earlier glitches may be gone.
+
+    ``apart`` gave the samples on sharp sources unknowns of their own, and ``whole`` did not.
+    """
+
+    def __init__(self, pointing: Pointing, apart: Fit, whole: Fit, crossing_samples: float) -> None:
+        self._pointing, self._equations, self._crossing_samples = pointing, apart.maker.equations, crossing_samples
+        self._sources = apart.maker.pointing.sources
+        self._apart = _transferred(apart, pointing)
+        self._whole = self._apart if whole is apart else _transferred(whole, pointing)
+        self._window = 2 * int(np.ceil(2 * crossing_samples)) + 1  # two crossings to each side
+
+    def glitches(self, dropped: Collection[str]) -> list[Sighting]:
+        pointing, team = self._pointing, self._pointing.team
+        tiles = [tile for tile in pointing.tiles if not tile.chunk.circles and tile.chunk.detector not in dropped]
+        usual = self._usual_on_sources(tiles)
+        with team.together():
+            mine = team.map(lambda tile: self._sightings(tile, usual), tiles)
+        sightings = [seen for share in team.gather(mine) for of_tile in share for seen in of_tile]
+        return unless_the_sky_did_it(sightings, self._equations, 5 * self._crossing_samples)
+
+    def _stretch(self, tile: Tile, x: Array, off_sources: bool) -> _Stretch:
+        pointing, rows = self._pointing, self._pointing.of(tile)
+        first, last = max(tile.span[0], tile.start - _MARGIN_SAMPLES), min(tile.span[1], tile.stop + _MARGIN_SAMPLES)
+        part = slice(first - tile.start + tile.half, last - tile.start + tile.half)
+        residual, places = (bridged_signal(tile.chunk, tile) - rows.samples(x))[part], rows.places[part]
+        flagged = pointing.is_flagged(places)
+        pixels = np.where(flagged, -1, pointing.unknowns.pixels[places * ~flagged // pointing.stokes])
+        missing = flagged | np.isnan(residual) | (off_sources and positions_in(self._sources, pixels) >= 0)
+        if missing.any() and not missing.all():
+            residual[missing] = np.interp(np.flatnonzero(missing), np.flatnonzero(~missing), residual[~missing])
+        return _Stretch(first, residual, rows.without_templates().samples(x)[part], missing, pixels)
+
+    def _on_sources(self, tile: Tile) -> tuple[Array, Array, Array]:
+        """Samples on sources: their places in the stretch, their pixels' indices, and their residual less its drift."""
+        _, residual, _, missing, pixels = self._stretch(tile, self._whole, False)
+        indices = np.where(missing, -1, positions_in(self._sources, pixels))
+        chosen = np.flatnonzero(indices >= 0)
+        drift = median_filter(residual, 4 * self._window + 1, mode="mirror") if chosen.size else residual
+        return chosen, indices[chosen], (residual - drift)[chosen]
+
+    def _usual_on_sources(self, tiles: list[Tile]) -> Array:
+        """For each source pixel, about the largest residual of the other crossings of it and its neighbours."""
+        team, (powers, most) = self._pointing.team, np.zeros((2, len(self._sources) + 1))
+        if not self._sources.size:
+            return most[:0]
+        with team.together():
+            for chosen, indices, residual in team.map(self._on_sources, tiles):
+                starts = np.flatnonzero((np.diff(indices, prepend=-1) != 0) | (np.diff(chosen, prepend=-2) > 1))
+                largest = np.maximum.reduceat(residual**4, starts)  # the fourth root of their sum is near their maximum
+                np.add.at(powers, indices[starts], largest)
+                np.maximum.at(most, indices[starts], largest)
+        others = (team.sum(powers) - np.max(team.gather(most), axis=0)).clip(0)  # the largest may be the glitch
+        around = positions_in(self._sources, Healpix_Base(self._pointing.nside, "NEST").neighbors(self._sources))
+        return (others[:-1] + others[around].sum(axis=1)) ** 0.25
+
+    def _sightings(self, tile: Tile, usual: Array) -> list[Sighting]:
+        stretch = self._stretch(tile, self._apart, True)
+        first, residual, sky, missing, _ = stretch
+        if np.count_nonzero(~missing) < _FEWEST_SAMPLES:
+            return []
+        found = pursue(residual, missing)
+        if usual.size:
+            chosen, indices, rough = self._on_sources(tile)
+            noise = robust_rms(np.diff(residual[~missing])) or 1.0
+            excess = np.abs(rough) / (_BEYOND_OTHERS * usual[indices] + SURE_SIGMAS * noise)
+            beyond = binary_propagation(excess > 1, mask=excess > 0.3) if chosen.size else chosen
+            found.sigmas[chosen[beyond]] = np.abs(rough[beyond]) / noise
+            residual[chosen[beyond]] += rough[beyond]
+        events = [event for event in found.events(missing) if tile.start <= first + event[0] < tile.stop]
+        if not events:
+            return []
+        contrast = maximum_filter1d(np.where(missing, -np.inf, sky), self._window)
+        contrast -= minimum_filter1d(np.where(missing, np.inf, sky), self._window)
+        contrast[contrast < _STEEP * np.median(contrast[~missing])] = 0
+        return [_sighting(tile, stretch, contrast, Event(tile.chunk_index, *event)) for event in events]
+
+
+def _sighting(tile: Tile, stretch: _Stretch, steep_contrast: Array, event: Event) -> Sighting:
+    """``event`` counts samples from the start of the stretch."""
+    first, residual, _, _, pixels = stretch
+    lo, hi = max(event.start - 1, 0), event.stop + 1
+    around, seen = residual[lo:hi], pixels[lo:hi] >= 0
+    peak = lo + int(np.argmax(np.where(seen, np.abs(around - (around[0] + around[-1]) / 2), -1)))
+    shown = slice(max(lo - _SHOWN_SAMPLES, 0), min(hi, lo + 8 * _SHOWN_SAMPLES) + _SHOWN_SAMPLES)
+    chunk, size = tile.chunk, float(np.ptp(around))
+    clock, zero = (tile.chunk_index + 1, 0.0) if chunk.start_s is None else (0, chunk.start_s * chunk.sample_rate_hz)
+    return Sighting(
+        event=event._replace(start=int(first + event.start), stop=int(first + event.stop)),
+        size=size,
+        pixel=int(pixels[peak]),
+        pixels=np.unique(pixels[lo:hi][seen]),
+        clock=(clock, zero + first + peak),
+        on_slope=bool(steep_contrast[peak] > size),
+        shown_from=int(first + shown.start),
+        shown=residual[shown].astype(np.float32),
+    )
+
+
+def _transferred(fit: Fit, pointing: Pointing) -> Array:
+    """The fit's sky and templates among other unknowns. NaN where it has no data."""
+    theirs, ours, x = fit.maker.unknowns, pointing.unknowns, pointing.unknowns.zeros()
+    ours.maps(x)[:] = np.nan
+    known = theirs.owned_pixels & (fit.maker.equations.sky_blocks[:, 0] > 0)
+    for pixels, values in ours.team.gather((theirs.pixels[known], theirs.maps(fit.solution.x)[known])):
+        places = ours.places_of(pixels)
+        ours.maps(x)[places[places >= 0]] = values[places >= 0]
+    amplitudes = dict(zip(fit.maker.pointing.templates.labels, fit.solution.x[theirs.templates], strict=True))
+    x[ours.templates] = [amplitudes.get(label, 0.0) for label in pointing.templates.labels]
+    return x

@@ -1,0 +1,163 @@
+"""Find spikes, steps and interference in one stretch of residual, strongest first.
+
+Each shape is scored by its matched filter, t^T N^-1 r, in units of that score's own scatter along the stretch.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import binary_dilation
+from scipy.signal import lfilter, oaconvolve
+
+from skyloom.cleaning.events import Kind
+from skyloom.cleaning.predictor import Predictor
+from skyloom.core.arrays import Array, robust_rms, true_runs
+
+SURE_SIGMAS = 5.5
+_SPIKE_WIDTHS = (1, 2, 3, 5, 9, 16, 32, 64)
+_STEP_REACHES = (8, 64, 512)
+_TAIL_SAMPLES = (2, 4, 8, 16, 32)  # time constants of a spike that decays
+_STEP_MARGIN, _BURST_MARGIN = 2, 4  # samples flagged on each side
+_LONGEST_JOINED, _MOST_MISSING = 128, 0.9
+_MOST_PASSES, _REFITS = 14, (1, 4)
+# Squared innovations, capped, must exceed the first number by this sum in all. Gaussian noise does so once in 1e9.
+_BURST_POWER, _BURST_CAP, _BURST_SUM = 2.2, 9.0, 50.0
+
+
+@dataclass
+class Found:
+    """``sigmas`` is the score of each flagged sample, and zero elsewhere. A step lies just before its sample.
+
+    ``lasting`` marks bursts and tails, which go on where they cannot be seen.
+    """
+
+    sigmas: Array
+    bursts: Array
+    lasting: Array
+    steps: dict[int, float] = field(default_factory=dict)
+
+    def events(self, missing: Array) -> list[tuple[int, int, Kind, float]]:
+        """Start, stop, kind and score. What lasts takes in the short gaps that it touches, and a step any gap."""
+        marked, reached = self.sigmas > 0, np.append(self.lasting & ~missing, False)
+        for start, stop in true_runs(missing):
+            touched = stop - start <= _LONGEST_JOINED and (reached[start - 1] or reached[stop])
+            marked[start:stop] |= touched or any(start <= place <= stop for place in self.steps)
+        events = []
+        for start, stop in true_runs(marked):
+            steps = [sigmas for place, sigmas in self.steps.items() if start <= place <= stop]
+            kind: Kind = "step" if steps else "interference" if self.bursts[start:stop].any() else "spike"
+            events.append((int(start), int(stop), kind, float(max(self.sigmas[start:stop].max(), *steps, 0))))
+        return events
+
+
+class _Candidate(NamedTuple):
+    """A shape over samples ``start:stop``, for which ``flagged`` would go, and a ``step`` be taken out."""
+
+    sigmas: float
+    start: int
+    stop: int
+    flagged: tuple[int, int]
+    step: float = 0.0
+    lasts: bool = False
+
+
+def pursue(residual: Array, missing: Array) -> Found:
+    """``missing`` samples are neither used nor flagged."""
+    found = Found(np.zeros(len(residual)), np.zeros(len(residual), bool), np.zeros(len(residual), bool))
+    values, predictor = residual.copy(), Predictor.fit(residual, missing)
+    for number in range(_MOST_PASSES):
+        gaps = missing | (found.sigmas > 0)
+        if predictor is None or gaps.mean() > _MOST_MISSING:
+            break
+        if number in _REFITS:
+            predictor = Predictor.fit(values, gaps) or predictor
+        values = predictor.filled(values, gaps)
+        events = _strongest(predictor, values, gaps)
+        for event in events:
+            span = slice(max(event.flagged[0], 0), event.flagged[1])
+            if event.step:
+                place = sum(event.flagged) // 2
+                values[place:] -= event.step
+                found.steps[place] = max(event.sigmas, found.steps.get(place, 0.0))
+            found.sigmas[span] = np.maximum(found.sigmas[span], event.sigmas)
+            found.lasting[span] |= event.lasts
+        gaps = missing | (found.sigmas > 0)
+        if (not events or number >= 2) and gaps.mean() <= _MOST_MISSING:
+            bursts = _bursts(predictor, predictor.filled(values, gaps), missing, gaps & ~missing & ~found.lasting)
+            found.bursts |= bursts
+            found.lasting |= bursts
+            found.sigmas[bursts] = np.maximum(found.sigmas[bursts], SURE_SIGMAS)
+            if not events and not (bursts & ~gaps).any():
+                break
+    found.sigmas[missing] = 0
+    # Within interference the level is anyone's guess, so a step there counts only if it outlasts it.
+    for start, stop in true_runs(found.bursts | (found.sigmas > 0) | missing):
+        inside = [place for place in found.steps if start <= place <= stop]
+        if inside and start > 0 and stop < len(values):
+            left = (residual - values)[stop] - (residual - values)[start - 1]
+            if abs(left) < 2 * robust_rms(values[stop - start + 1 :] - values[: start - stop - 1]):
+                found.steps = {place: sigmas for place, sigmas in found.steps.items() if place not in inside}
+    return found
+
+
+def _strongest(predictor: Predictor, values: Array, gaps: Array) -> list[_Candidate]:
+    """Those that no stronger one nearby could explain."""
+    weighed = predictor.weighed(values)
+    weighed[gaps] = 0
+    events, near_stronger = [], np.zeros(len(values), bool)
+    for event in sorted(_candidates(predictor, weighed), reverse=True):
+        if not near_stronger[max(event.start, 0) : event.stop].any():
+            events.append(event)
+            near_stronger[max(event.flagged[0] - predictor.reach, 0) : event.flagged[1] + predictor.reach] = True
+    return events
+
+
+def _candidates(predictor: Predictor, weighed: Array) -> Iterator[_Candidate]:
+    def peaks(scores: Array, shape: Array) -> Iterator[tuple[int, float, float]]:
+        """The place, the sigmas and the amplitude of each."""
+        variance = float(np.convolve(shape, predictor.taps)[predictor.reach :][: len(shape)] @ shape)
+        sigmas = np.abs(scores) / max(np.sqrt(variance), robust_rms(scores[scores != 0]))
+        for start, stop in true_runs(sigmas > SURE_SIGMAS):
+            peak = int(start + np.argmax(sigmas[start:stop]))
+            yield peak, float(sigmas[peak]), float(scores[peak] / variance)
+
+    count, sums = len(weighed), np.append(0, np.cumsum(weighed))
+    for width in (width for width in _SPIKE_WIDTHS if 8 * width <= count):
+        for first, sigmas, _ in peaks(sums[width:] - sums[:-width], np.ones(width)):
+            yield _Candidate(sigmas, first, first + width, (first, first + width))
+    for decay in (decay for decay in _TAIL_SAMPLES if 16 * decay <= count):
+        scores = lfilter([1], [1, -np.exp(-1 / decay)], weighed[::-1])[::-1]
+        for first, sigmas, height in peaks(scores, np.exp(-np.arange(8 * decay) / decay)):
+            length = round(
+                decay * (1 + 1.3 * np.log(max(abs(height * predictor.whitening[0]), 1)))
+            )  # until it is faint
+            yield _Candidate(sigmas, first, first + 3 * decay, (first - 1, first + length), lasts=True)
+    for reach in (reach for reach in _STEP_REACHES if 4 * reach <= count):
+        ramp = 1 - np.arange(reach) / reach
+        shape = np.concatenate([-ramp[::-1], ramp])  # a step, less a slow ramp
+        scores = oaconvolve(weighed, shape[::-1])[reach : reach + count - 1]
+        for before, sigmas, _ in peaks(scores, shape):
+            place, size = before + 1, float(scores[before] / _step_response(predictor, shape))
+            yield _Candidate(sigmas, place - reach, place + reach, (place - _STEP_MARGIN, place + _STEP_MARGIN), size)
+
+
+def _step_response(predictor: Predictor, shape: Array) -> float:
+    """The score that a step of one gives."""
+    return float(predictor.weighed(np.pad(shape > 0, predictor.reach, "edge") * 1.0) @ np.pad(shape, predictor.reach))
+
+
+def _bursts(predictor: Predictor, values: Array, missing: Array, spikes: Array) -> Array:
+    """Stretches of raised variance: those over which the excess power has its largest sum, if that is large."""
+    forward, backward = predictor.innovations(values), predictor.innovations(values[::-1])[::-1]
+    power = (forward**2 + backward**2) / 2 / max(1.0, robust_rms(forward[~missing])) ** 2
+    excess = np.where(missing, -0.3, np.where(spikes, 0.5, np.minimum(power, _BURST_CAP) - _BURST_POWER))
+
+    def running(part: Array) -> Array:
+        total = np.cumsum(part)
+        return total - np.minimum.accumulate(np.minimum(total, 0))
+
+    before, after = running(excess), running(excess[::-1])[::-1]
+    found = (before > 0) & (after > 0) & (before + after - excess > _BURST_SUM)
+    return binary_dilation(found, iterations=_BURST_MARGIN) if found.any() else found

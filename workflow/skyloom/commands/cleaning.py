@@ -1,0 +1,30 @@
+"""The command that cleans a stream."""
+
+from typing import Any
+
+import typer
+
+from skyloom.commands.options import with_options
+from skyloom.commands.stage import FrameOption, Output, Streams, Threads, stage
+from skyloom.mapmaking.settings import LIMIT_KEYS, MODEL_KEYS, MapSettings
+
+
+@with_options(MapSettings, only=(*MODEL_KEYS, *LIMIT_KEYS))
+def clean(
+    context: typer.Context,
+    streams: Streams,
+    output: Output,
+    frame: FrameOption = None,
+    threads: Threads = None,
+    **options: Any,
+) -> None:
+    """Flag spikes and interference, split at steps, and drop railed, dead and sky-blind detectors."""
+    from skyloom.cleaning import stage as cleaning
+    from skyloom.streams.reader import read_stream
+    from skyloom.streams.writer import write_stream
+
+    with stage(context) as run:
+        stream, comm = read_stream(streams), run.team.comm
+        result = cleaning.clean(stream, MapSettings.taken_from(options), frame=frame, comm=comm, threads=threads)
+        write_stream(output, result.stream, comm=comm, threads=threads)
+        run.record |= result.report

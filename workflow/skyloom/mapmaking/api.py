@@ -1,0 +1,48 @@
+"""The map-making stage: from a stream to its map."""
+
+import os
+from contextlib import nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from skyloom.core.parallel import Team
+from skyloom.mapmaking.checkpoint import Checkpoint
+from skyloom.mapmaking.search import Search, report
+from skyloom.mapmaking.settings import MapSettings
+from skyloom.mapmaking.setup import Layout
+from skyloom.mapmaking.solver import MapMaker, MapResult
+from skyloom.mapmaking.sources import masked_sources
+from skyloom.maps.skymap import SkyMap
+from skyloom.streams.constant import without_constant
+from skyloom.streams.model import Stream
+
+
+def make_map(
+    stream: Stream,
+    settings: MapSettings,
+    *,
+    source_mask: SkyMap | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float = 600,
+    comm: Any = None,
+    threads: int | None = None,
+) -> MapResult:
+    """Map a stream with the noise models of its chunks. Every rank of ``comm`` must call this.
+
+    ``source_mask`` is 0 on bright sources, whose samples are then mapped but spread no stripes.
+    Raises ``Refusal`` for unusable data, and for a solve that does not converge unless that is allowed.
+    """
+    team = Team(comm, threads)
+    stream = without_constant(stream, team, whole_detectors=settings.method == "binned")
+    if settings.method == "binned":
+        return MapMaker.for_stream(stream, settings, team).solve(stream.chunks)
+    layout = Layout(stream, settings, team)
+    samples = int(team.sum(sum(map(len, layout.tiles))))
+    saver = Checkpoint(Path(checkpoint), checkpoint_seconds, stream, settings, team, samples) if checkpoint else None
+    search = Search(stream, settings, layout, masked_sources(source_mask, stream, settings.nside), saver)
+    with saver.catching_signals() if saver else nullcontext():
+        fit = search.run()
+    report(fit, search.gain)
+    result = fit.maker.result(fit.solution, fit.in_pixels)
+    return replace(result, details=result.details | {"bilinear_gain": search.gain, "sky_kept": fit.evidence.sky_kept})

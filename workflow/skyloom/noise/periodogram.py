@@ -1,0 +1,93 @@
+"""Periodograms in logarithmic bins of frequency."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from ducc0.fft import dct, r2c
+
+from skyloom.core.arrays import Array
+
+BINS_A_DECADE = 60  # narrow, so that a line spoils little of the band around it
+_SMOOTHED_MODES = 32
+_LEAST_KEPT = 0.25
+
+
+@dataclass(frozen=True)
+class Periodogram:
+    """Sums in bins, along the last axis: of the modes, their log frequency in Hz, and their power P(f).
+
+    ``free`` counts the modes less what a map has absorbed of them, and so gives the precision.
+    """
+
+    modes: Array
+    log_frequency: Array
+    power: Array
+    free: Array
+
+    def __getitem__(self, index: object) -> "Periodogram":
+        return Periodogram(*(part[index] for part in vars(self).values()))  # type: ignore[call-overload]
+
+    def pooled(self) -> "Periodogram":
+        return Periodogram(*(part.sum(axis=0) for part in vars(self).values()))
+
+    @property
+    def frequency_hz(self) -> Array:
+        return np.exp(self.log_frequency / np.where(self.modes > 0, self.modes, 1))
+
+    def smoothed(self, values: Array) -> Array:
+        """Sums of ``values``, one row a chunk, over as many bins around each as hold a few dozen modes."""
+        sums = np.zeros_like(values)
+        for row, modes in enumerate(self.modes):
+            before, totals = (np.concatenate([[0], np.cumsum(part)]) for part in (modes, values[row]))
+            middle = np.clip(before[1:] - modes / 2, _SMOOTHED_MODES / 2, None)
+            middle = np.minimum(middle, before[-1] - _SMOOTHED_MODES / 2)
+            bins = np.arange(len(modes))
+            first = np.minimum(np.searchsorted(before, middle - _SMOOTHED_MODES / 2, "right") - 1, bins).clip(0)
+            last = np.maximum(np.searchsorted(before, middle + _SMOOTHED_MODES / 2), bins + 1).clip(0, len(modes))
+            sums[row] = totals[last] - totals[first]
+        return sums
+
+    def ratio(self, above: Array, below: Array, scale: Array) -> Array:
+        """The smoothed ratio of two powers. Each bin counts by its modes, if ``scale`` is about its mean power."""
+        weight = np.divide(1, scale, out=np.zeros_like(scale), where=(scale > 0) & (self.modes > 0))
+        upper, lower = self.smoothed(above * weight), self.smoothed(below * weight)
+        return np.divide(upper, lower, out=np.ones_like(upper), where=lower > 0)
+
+    def restored(self, kept: Array, expected: Array) -> "Periodogram":
+        """With what the map absorbed put back, given the share of known noise that it left, and the model's P(f).
+
+        Where little is left, dividing by it would let the weights run away, so the model makes up the rest.
+        """
+        power = (self.power + np.maximum(_LEAST_KEPT - kept, 0) * expected * self.modes) / np.maximum(kept, _LEAST_KEPT)
+        return replace(self, power=power, free=self.modes * np.clip(kept, 0.05, 1) ** 2)
+
+
+def bin_edges_hz(lowest_hz: float, highest_hz: float) -> Array:
+    low, high = np.floor(np.log10([lowest_hz, highest_hz]) * BINS_A_DECADE)
+    return 10 ** (np.arange(low - 1, high + 3) / BINS_A_DECADE)
+
+
+def binned_periodogram(samples: Array, rate_hz: float, edges_hz: Array, turns: Array | None = None) -> Array:
+    """The first three fields of a ``Periodogram``, as rows. With ``turns``, the rows of ``samples`` are circles.
+
+    An open stretch takes the cosine transform: its mirrored ends leak no red noise, and no window loses data.
+    """
+    if turns is None:
+        power = dct(samples, 2, inorm=1)[1:] ** 2 / rate_hz
+        frequency_hz = np.arange(1, len(samples)) * (rate_hz / (2 * len(samples)))
+        modes = np.ones(len(power))
+    else:
+        bins = samples.shape[1]
+        frequency_hz = np.fft.rfftfreq(bins, 1 / rate_hz)[1:]
+        per_circle = np.where(2 * np.arange(1, len(frequency_hz) + 1) == bins, 1.0, 2.0)
+        power = turns @ np.abs(r2c(samples, axes=(1,), inorm=1)[:, 1:]) ** 2 * per_circle / rate_hz
+        modes = per_circle * len(turns)
+    edges = np.searchsorted(frequency_hz, edges_hz)
+    used, sums = np.flatnonzero(np.diff(edges)), np.zeros((3, len(edges_hz) - 1))
+    if used.size:
+        sums[0, used], sums[2, used] = (
+            np.add.reduceat(modes, edges[used]),
+            np.add.reduceat(power, edges[used]),
+        )
+        sums[1, used] = sums[0, used] * np.log(frequency_hz[edges[used]] * frequency_hz[edges[used + 1] - 1]) / 2
+    return sums

@@ -1,0 +1,110 @@
+"""Fit the sky and the noise in turn, each with the other's latest model."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from skyloom.core.arrays import Array
+from skyloom.core.parallel import Team
+from skyloom.instrument.noise import NoiseModel
+from skyloom.mapmaking.search import Fit, Search
+from skyloom.mapmaking.settings import MapSettings
+from skyloom.mapmaking.setup import Layout, build_weights
+from skyloom.mapmaking.solver import MapMaker
+from skyloom.mapmaking.sources import bright_pixels
+from skyloom.noise.periodogram import Periodogram
+from skyloom.noise.probe import probe
+from skyloom.noise.residuals import Residuals, TooLittleNoise
+from skyloom.noise.result import NoiseEstimate
+from skyloom.streams.findings import Findings
+from skyloom.streams.model import Stream
+
+_NEGLIGIBLE_LOSS, _HOPELESS_LOSS = 2e-3, 0.95  # shares of the samples that the map absorbs
+_USEFUL_CYCLES_A_CROSSING = 1.5
+_PROBE_TOLERANCE = 1e-4
+_DECISIVE_GAIN = 30.0
+
+
+class Rounds:
+    """``sums`` are the latest periodograms, and ``fit`` the latest GLS solve. ``masked`` are known sources' pixels."""
+
+    def __init__(self, stream: Stream, settings: MapSettings, team: Team, masked: Array) -> None:
+        self.stream = replace(stream, findings=None)
+        self._settings, self._sources = replace(settings, method="gls"), masked
+        unmodelled = stream.with_chunks(lambda chunk: replace(chunk, noise=None))
+        self.layout = Layout(unmodelled, self._settings, team, long_tiles=True)
+        self._residuals = Residuals(self.stream, self.layout)
+        self.fit: Fit | None = None
+        self.gain: float | None = None
+        self.sums: Periodogram
+
+    def start_from_binned_map(self) -> None:
+        """The paper's n~ = d - P (P^T P)^-1 P^T d."""
+        maker = self._white_maker(np.ones(len(self.stream.chunks)))
+        self.sums = self._residuals.of_data(maker, maker.binned(self.stream.chunks))
+
+    def start(self) -> None:
+        """From the raw spectrum, or that of the residual under white weights, whichever is lower at each frequency.
+
+        The first holds the sky, and weights from it would erase a bright one. The second holds the map's stripes.
+        Both leave out what stands out in that map.
+        """
+        raw = self._residuals.of_data()
+        below = np.cumsum(raw.modes, axis=1)
+        upper = below > below[:, -1:] / 2
+        levels = np.sum(raw.power * upper, axis=1) / np.maximum(np.sum(raw.modes * upper, axis=1), 1)
+        maker = self._white_maker(np.sqrt(np.where(levels > 0, levels, levels.max() or 1)))
+        x = maker.solution(self.stream.chunks).x
+        bright = np.union1d(self._sources, bright_pixels(maker.equations, x))
+        left = self._residuals.of_data(maker, x, bright)
+        raw = self._residuals.of_data(maker, None, bright) if bright.size else raw
+        scale = (raw.power + left.power) / np.maximum(raw.modes, 1)
+        self.sums = replace(raw, power=np.where(raw.ratio(left.power, raw.power, scale) < 1, left.power, raw.power))
+
+    def estimate(self, per_chunk: bool = False) -> NoiseEstimate:
+        return self._residuals.estimate(self.sums, self._useful_cycles, per_chunk)
+
+    def fit_sky(self, *, last: bool = False) -> Fit:
+        """With the latest noise. Unless the case for bilinear pointing was decisive, the last round hears it again."""
+        modelled = self.estimate().apply(self.stream)
+        if self.fit and self.fit.form == "bilinear" and not (last and (self.gain or np.inf) < _DECISIVE_GAIN):
+            settled = Findings(nside=self._settings.nside, frame=modelled.frame, pointing="bilinear")
+            modelled = replace(modelled, findings=settled)
+        # A map on the way need not have converged: the first weights can be poor, and the next round starts from it.
+        settings = replace(self._settings, allow_unconverged=self._settings.allow_unconverged or not last)
+        search = Search(modelled, settings, self.layout, self._sources, earlier=self.fit)
+        self.fit = None  # frees its memory
+        self.fit = search.run()
+        self.gain = self.gain if search.gain is None else search.gain
+        self._sources = self.fit.maker.pointing.sources
+        return self.fit
+
+    def measure_noise(self, fit: Fit, *, restore: bool = True) -> None:
+        maker, residuals = fit.maker, self._residuals
+        self.sums = sums = residuals.of_solution(maker, fit.solution.x, self.stream.chunks)
+        if restore and _absorbed_share(maker) > _NEGLIGIBLE_LOSS:
+            # The map and the gaps take part of the noise with them. Known noise shows how much, at each frequency.
+            known, tolerance = probe(maker.stream), max(self._settings.tolerance, _PROBE_TOLERANCE)
+            x = maker.solution(known, tolerance=tolerance).x
+            whole, left = residuals.of_signal(known), residuals.of_solution(maker, x, known)
+            pairs = zip(maker.stream.chunks, sums.frequency_hz, strict=True)
+            expected = np.array([chunk.noise.power(hz) if chunk.noise else 0 * hz for chunk, hz in pairs])
+            self.sums = sums.restored(sums.ratio(left.power, whole.power, expected), expected)
+
+    def _white_maker(self, nets: Array) -> MapMaker:
+        chunks = [replace(c, noise=NoiseModel(net=float(net))) for c, net in zip(self.stream.chunks, nets, strict=True)]
+        white, layout = replace(self.stream, chunks=chunks), self.layout
+        rough = replace(self._settings, preconditioner="diagonal", tolerance=1e-4, max_iterations=30)
+        maker = MapMaker(white, rough, layout.pointing(), build_weights(white, rough, layout))
+        if _absorbed_share(maker) > _HOPELESS_LOSS:
+            raise TooLittleNoise(
+                f"{white}: at 'nside' {rough.nside} the map absorbs nearly every good sample; lower nside"
+            )
+        self._useful_cycles = _USEFUL_CYCLES_A_CROSSING / maker.pointing.samples_per_crossing(layout.judged)
+        return maker
+
+
+def _absorbed_share(maker: MapMaker) -> float:
+    unknowns = maker.unknowns
+    pixels = np.minimum(maker.equations.hits, unknowns.stokes) @ unknowns.owned_pixels
+    return float(maker.team.sum(pixels + unknowns.owned[unknowns.gaps].sum())) / maker.equations.samples
