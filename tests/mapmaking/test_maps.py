@@ -34,11 +34,11 @@ def test_noiseless_wmap_comes_back(outside_data, stokes):
 def test_binned_map_hits_and_covariance_follow_the_white_noise_of_each_detector():
     pixels = hp.ang2pix(8, THETA, PHI)
     quiet = ANGLES | {"signal": NOISE, "noise": sl.NoiseModel(net=1)}
-    loud = ANGLES | {"signal": 0 * NOISE + 5, "noise": sl.NoiseModel(net=2), "detector": "loud"}
+    loud = ANGLES | {"signal": 5 + SKY[0, pixels], "noise": sl.NoiseModel(net=2), "detector": "loud"}
     sky = solve(quiet, loud, method="binned").sky
     hits = np.bincount(pixels)
     assert np.array_equal(sky.hits, 2 * hits)
-    assert sky.values[0] == pytest.approx(0.8 * np.bincount(pixels, NOISE) / hits + 0.2 * 5)
+    assert sky.values[0] == pytest.approx(0.8 * np.bincount(pixels, NOISE) / hits + 0.2 * (5 + SKY[0]))
     assert sky.covariance[0] == pytest.approx(1 / (hits / 10 + hits / 40))
 
 
@@ -192,7 +192,7 @@ def test_auto_builds_no_reduced_problem_that_exceeds_the_memory(monkeypatch):
     chosen = []
     for sample_bytes in (100, 5):  # the pointing itself takes a little over 4
         monkeypatch.setattr(
-            "skyloom.mapmaking.setup.pointing_budget_bytes", lambda *_, n=sample_bytes: n * stream.samples
+            "skyloom.mapmaking.setup.pointing_budget_bytes", lambda *_, n=sample_bytes, **__: n * stream.samples
         )
         chosen.append(MapMaker.for_stream(stream, sl.MapSettings(nside=32), Team()).preconditioner[0])
     assert chosen == ["two-level", "diagonal"]
@@ -237,7 +237,7 @@ def test_streamed_pointing_gives_the_same_map(monkeypatch):
     stream, settings = wobbling(), sl.MapSettings(nside=16)
     stream = stream.with_chunks(lambda chunk: replace(chunk, flags=mixed_flags(RNG, len(chunk))))
     held = sl.make_map(stream, settings)
-    monkeypatch.setattr("skyloom.mapmaking.setup.pointing_budget_bytes", lambda *_: 1e6)
+    monkeypatch.setattr("skyloom.mapmaking.setup.pointing_budget_bytes", lambda *_, **__: 1e6)
     streamed = sl.make_map(stream, settings)
     assert held.details["streamed_samples"] == 0 < streamed.details["streamed_samples"] < stream.samples
     assert np.array_equal(streamed.sky.values, held.sky.values)

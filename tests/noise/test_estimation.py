@@ -66,10 +66,10 @@ def test_the_table_follows_a_line_that_the_law_misses_and_makes_a_better_map():
     stream, settings = stream_of(data), sl.MapSettings(nside=NSIDE)
     estimate = sl.estimate_noise(stream, settings)
     errors = []
-    for tabulated in (False, True):
-        sky = sl.make_map(estimate.apply(stream, tabulated=tabulated), settings).sky
+    for choice in ({"model": "fit"}, {"tabulated": True}, {}):
+        sky = sl.make_map(estimate.apply(stream, **choice), settings).sky
         errors.append((sky.values[0] - SKY[0])[sky.hits > 5].std())
-    assert errors[1] < 0.9 * errors[0]
+    assert errors[2] == errors[1] < 0.9 * errors[0]
 
 
 def test_a_mask_keeps_structure_within_pixels_out_of_the_estimate():

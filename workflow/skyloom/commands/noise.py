@@ -1,12 +1,12 @@
 """The command that estimates the noise."""
 
-from typing import Annotated, Any
+from typing import Any
 
 import typer
-from typer import Option
 
 from skyloom.commands.masks import SourceMask, read_mask
 from skyloom.commands.options import with_options
+from skyloom.commands.spectra import MaskColumn
 from skyloom.commands.stage import FrameOption, Mask, MaskFrame, Output, Streams, Threads, stage
 from skyloom.core.parallel import log
 from skyloom.mapmaking.settings import LIMIT_KEYS, MODEL_KEYS, MapSettings
@@ -22,7 +22,7 @@ def noise(
     frame: FrameOption = None,
     mask: Mask = None,
     mask_frame: MaskFrame = None,
-    mask_column: Annotated[str | None, Option(help="Name or number of the mask's column.")] = None,
+    mask_column: MaskColumn = None,
     source_mask: SourceMask = None,
     source_mask_frame: MaskFrame = None,
     threads: Threads = None,

@@ -90,15 +90,14 @@ def simulate(
         short = {"seed": seed, "realisation": realisation, "content": content}
         changes = [f"simulation.{key}={value}" for key, value in short.items() if value is not None]
         loaded = load_config(config, preset, [*(assignments or []), *changes])
-        settings = loaded.simulation_of_input if like else loaded.simulation
+        survey = read_modelled(like, noise) if like else None
+        settings = (loaded.with_sky_frame(loaded.map.frame or survey.frame) if survey else loaded).simulation
         spectra = None
         if theory:
             from skyloom.spectra.theory import read_theory  # astropy is slow to import
 
             spectra = read_theory(theory)
-        stream = simulated_stream(
-            settings, read_map(sky) if sky else None, read_modelled(like, noise) if like else None, spectra
-        )
+        stream = simulated_stream(settings, read_map(sky) if sky else None, survey, spectra)
         write_stream(output, stream, single_precision=settings.single_precision, comm=run.team.comm, threads=threads)
         run.settings["simulation"] = settings.model_dump()
         run.record |= {"seed": settings.seed, "realisation": settings.realisation, "samples": stream.samples}

@@ -17,7 +17,7 @@ from skyloom.mapmaking.sharing.rows import Fill, filled_from
 from skyloom.mapmaking.sharing.tiling import Tile
 from skyloom.mapmaking.sharing.unknowns import submap_pixels
 from skyloom.maps.pixels import in_nested_order, with_neighbours
-from skyloom.maps.skymap import SkyMap
+from skyloom.maps.skymap import SkyMap, as_map
 from skyloom.streams.model import Chunk, Stream
 
 _STANDS_OUT = 6.0  # times the typical contrast, and times its white noise
@@ -31,6 +31,7 @@ def masked_sources(mask: SkyMap | None, stream: Stream, nside: int) -> Array:
         return np.zeros(0, int)
     from skyloom.maps.resample import mask_weights  # healpy is slow to import
 
+    mask = as_map(mask, "source_mask")
     own = min(mask.nside, nside)
     cut = np.flatnonzero(in_nested_order(mask_weights(mask, own, stream.frame)) < 0.5)
     if len(cut) > 6 * own**2:

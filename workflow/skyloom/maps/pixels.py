@@ -61,8 +61,8 @@ def _nested_pixels(nside: int, theta: Array, phi: Array, fractions: Array) -> Ar
             quarters -= 4 * np.floor(quarters / 4)
             turns[i] = quarters if quarters < 4 else 0.0
         for i in range(down.size):
-            north, half, quarters = down[i] < np.pi / 2, sines[i], turns[i]
-            height, quarter = 1 - 2 * half * half, np.floor(quarters)  # the first is |cos(theta)|
+            north, half, quarters = down[i] <= np.pi / 2, sines[i], turns[i]
+            height, quarter = _height(down[i], half), np.floor(quarters)
             # Between the caps: count the edge lines that rise, and those that fall, to the east.
             along, across = nside * (0.5 + quarters), nside * 0.75 * (height if north else -height)
             rising, falling = np.floor(along - across), np.floor(along + across)
@@ -82,8 +82,8 @@ def _nested_pixels(nside: int, theta: Array, phi: Array, fractions: Array) -> Ar
             found[i] = faces[i] + _spread_bits(xs[i]) + 2 * _spread_bits(ys[i])
         within = fractions[start:]
         for i in range(down.size if fractions.size else 0):  # what the floors above have cut off
-            north, half, quarters = down[i] < np.pi / 2, sines[i], turns[i]
-            height, quarter = 1 - 2 * half * half, np.floor(quarters)
+            north, half, quarters = down[i] <= np.pi / 2, sines[i], turns[i]
+            height, quarter = _height(down[i], half), np.floor(quarters)
             along, across = nside * (0.5 + quarters), nside * 0.75 * (height if north else -height)
             x, y = along + across - np.floor(along + across), 1 - (along - across - np.floor(along - across))
             radius = nside * np.sqrt(6.0) * half
@@ -94,6 +94,13 @@ def _nested_pixels(nside: int, theta: Array, phi: Array, fractions: Array) -> Ar
             within[i, 0] = np.int32(min(x * FRACTION_STEPS, FRACTION_STEPS - 1.0))
             within[i, 1] = np.int32(min(y * FRACTION_STEPS, FRACTION_STEPS - 1.0))
     return pixels
+
+
+@inlined
+def _height(theta: float, sine_of_half: float) -> float:
+    """|cos(theta)|. The equator runs through pixels' corners, so there it is rounded as HEALPix's own code does."""
+    height = 1 - 2 * sine_of_half * sine_of_half
+    return height if height > 1e-8 else abs(np.pi / 2 - theta + np.cos(np.pi / 2))
 
 
 @inlined

@@ -9,7 +9,7 @@ from skyloom.mapmaking.search import findings_of, report
 from skyloom.mapmaking.settings import MapSettings
 from skyloom.mapmaking.sources import masked_sources
 from skyloom.maps.pixels import in_nested_order
-from skyloom.maps.skymap import SkyMap
+from skyloom.maps.skymap import SkyMap, as_map
 from skyloom.noise.result import NoiseEstimate
 from skyloom.noise.rounds import Rounds
 from skyloom.noise.settings import NoiseSettings
@@ -39,7 +39,12 @@ def estimate_noise(
     """
     options, team = NoiseSettings(iterations=iterations, per_chunk=per_chunk), Team(comm, threads)
     varying = without_constant(stream, team)
-    rounds = Rounds(_unmasked(varying, mask), settings, team, masked_sources(source_mask, stream, settings.nside))
+    rounds = Rounds(
+        _unmasked(varying, mask if mask is None else as_map(mask, "mask")),
+        settings,
+        team,
+        masked_sources(source_mask, stream, settings.nside),
+    )
     findings = None
     if options.iterations:
         rounds.start()
