@@ -123,7 +123,7 @@ def _sighting(tile: Tile, stretch: _Stretch, steep_contrast: Array, event: Event
     around, seen = residual[lo:hi], pixels[lo:hi] >= 0
     peak = lo + int(np.argmax(np.where(seen, np.abs(around - (around[0] + around[-1]) / 2), -1)))
     shown = slice(max(lo - _SHOWN_SAMPLES, 0), min(hi, lo + 8 * _SHOWN_SAMPLES) + _SHOWN_SAMPLES)
-    chunk, size = tile.chunk, float(np.ptp(around))
+    chunk, size = tile.chunk, float(np.abs(np.diff(around)).max())
     clock, zero = (tile.chunk_index + 1, 0.0) if chunk.start_s is None else (0, chunk.start_s * chunk.sample_rate_hz)
     return Sighting(
         event=event._replace(start=int(first + event.start), stop=int(first + event.stop)),

@@ -30,7 +30,7 @@ _BURST_POWER, _BURST_CAP, _BURST_SUM = 2.2, 9.0, 50.0
 class Found:
     """``sigmas`` is the score of each flagged sample, and zero elsewhere. A step lies just before its sample.
 
-    ``lasting`` marks bursts and tails, which go on where they cannot be seen.
+    ``lasting`` marks bursts and tails, which go on where samples are missing.
     """
 
     sigmas: Array
@@ -39,8 +39,8 @@ class Found:
     steps: dict[int, float] = field(default_factory=dict)
 
     def events(self, missing: Array) -> list[tuple[int, int, Kind, float]]:
-        """Start, stop, kind and score. What lasts takes in the short gaps that it touches, and a step any gap."""
-        marked, reached = self.sigmas > 0, np.append(self.lasting & ~missing, False)
+        """Start, stop, kind and score. A burst takes in the short gaps that it touches, and a step any gap."""
+        marked, reached = self.sigmas > 0, np.append(self.bursts & ~missing, False)
         for start, stop in true_runs(missing):
             touched = stop - start <= _LONGEST_JOINED and (reached[start - 1] or reached[stop])
             marked[start:stop] |= touched or any(start <= place <= stop for place in self.steps)
@@ -64,7 +64,7 @@ class _Candidate(NamedTuple):
 
 
 def pursue(residual: Array, missing: Array) -> Found:
-    """``missing`` samples are neither used nor flagged."""
+    """``missing`` samples are not used, and flagged only under what lasts."""
     found = Found(np.zeros(len(residual)), np.zeros(len(residual), bool), np.zeros(len(residual), bool))
     values, predictor = residual.copy(), Predictor.fit(residual, missing)
     for number in range(_MOST_PASSES):
@@ -91,7 +91,7 @@ def pursue(residual: Array, missing: Array) -> Found:
             found.sigmas[bursts] = np.maximum(found.sigmas[bursts], SURE_SIGMAS)
             if not events and not (bursts & ~gaps).any():
                 break
-    found.sigmas[missing] = 0
+    found.sigmas[missing & ~found.lasting] = 0
     # Within interference the level is anyone's guess, so a step there counts only if it outlasts it.
     for start, stop in true_runs(found.bursts | (found.sigmas > 0) | missing):
         inside = [place for place in found.steps if start <= place <= stop]
@@ -133,7 +133,8 @@ def _candidates(predictor: Predictor, weighed: Array) -> Iterator[_Candidate]:
             length = round(
                 decay * (1 + 1.3 * np.log(max(abs(height * predictor.whitening[0]), 1)))
             )  # until it is faint
-            yield _Candidate(sigmas, first, first + 3 * decay, (first - 1, first + length), lasts=True)
+            # Beside a gap a plain spike fits this shape as well, and has the benefit of the doubt.
+            yield _Candidate(0.99 * sigmas, first, first + 3 * decay, (first - 1, first + length), lasts=True)
     for reach in (reach for reach in _STEP_REACHES if 4 * reach <= count):
         ramp = 1 - np.arange(reach) / reach
         shape = np.concatenate([-ramp[::-1], ramp])  # a step, less a slow ramp

@@ -18,6 +18,7 @@ from skyloom.mapmaking.setup import Layout
 from skyloom.noise.residuals import TooLittleNoise
 from skyloom.noise.rounds import Rounds
 from skyloom.streams.constant import is_constant
+from skyloom.streams.held import with_short_chunks_held
 from skyloom.streams.model import Chunk, Stream
 
 _MOST_ROUNDS = 4
@@ -44,7 +45,7 @@ def clean(
     ``settings`` describe the map that the data are judged by, in ``frame`` or else the stream's. The stream that is
     given stays as it is. Every rank of ``comm`` must call this.
     """
-    team = Team(comm, threads)
+    team, stream = Team(comm, threads), with_short_chunks_held(stream)
     stuck, dropped = _stuck_and_dead(stream, team)
     numbers = [number for number, chunk in enumerate(stream.chunks) if chunk.detector not in dropped]
     renumbered = {old: new for new, old in enumerate(numbers)}

@@ -23,7 +23,7 @@ _ROUNDS = 4
 
 
 class Sighting(NamedTuple):
-    """An event of some ``size`` in the stream's unit, whose peak lies in the NESTED ``pixel``, one of its ``pixels``.
+    """An event whose peak lies in the NESTED ``pixel``, one of its ``pixels``. ``size`` is its largest jump.
 
     ``clock`` is a clock's number, and its time in samples. ``shown`` is the residual from sample ``shown_from`` on.
     """

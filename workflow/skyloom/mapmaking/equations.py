@@ -2,16 +2,18 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from skyloom.core.arrays import Array
 from skyloom.mapmaking.blocks import accumulate_blocks
+from skyloom.mapmaking.sharing.bundles import Bundle
 from skyloom.mapmaking.sharing.rows import Fill, filled_from
 from skyloom.mapmaking.sharing.tiling import Tile
 from skyloom.mapmaking.signal.gaps import bridged_signal
 from skyloom.mapmaking.signal.pointing import Pointing, TilePointing
-from skyloom.mapmaking.weights.form import Weights
+from skyloom.mapmaking.weights.form import Weighed, Weights
 from skyloom.streams.model import Chunk
 
 Source = Callable[[Tile, TilePointing], Fill]
@@ -31,7 +33,7 @@ class NormalEquations:
         def unrolled(_: Tile, pointing: TilePointing) -> Fill:
             return lambda rows, first, step: pointing.unroll(rows, x, first, step)
 
-        return self._weigh_and_project(unrolled, dtype, filtered)
+        return self._weigh_and_project(unrolled, dtype, filtered, shares=self._bundled[0])
 
     def right_hand_side(self, chunks: Sequence[Chunk], *, filtered: bool = True) -> Array:
         """P^T N^-1 d for the signal of ``chunks``, which must have this pointing and these flags."""
@@ -63,21 +65,48 @@ class NormalEquations:
 
         return self._weigh_and_project(residual, np.float64, True, binning=True)
 
-    def _weigh_and_project(self, source: Source, dtype: type, filtered: bool, binning: bool = False) -> Array:
-        def add(tiles: Sequence[Tile], out: Array) -> None:
+    @cached_property
+    def _bundled(self) -> tuple[list[Sequence[Tile | Bundle]], dict[Bundle, TilePointing]]:
+        """Each thread's share for an iteration, and the rows of P for the bundles in it, which are a second copy."""
+        pointing = self.pointing
+        whole = sum(len(tile) for tile in pointing.tiles if tile.is_whole) / max(1, sum(map(len, pointing.tiles)))
+        if not pointing.has_room(whole * (pointing.sample_bytes + 16)):
+            return [], {}
+        shares = [self.weights.bundled(tiles) for tiles in pointing.shares]
+        bundles = [part for share in shares for part in share if isinstance(part, Bundle)]
+        with pointing.team.together():
+            return shares, {bundle: pointing.of_bundle(bundle) for bundle in bundles}
+
+    def _weigh_and_project(
+        self, source: Source, dtype: type, filtered: bool, binning: bool = False, shares: Sequence[Any] = ()
+    ) -> Array:
+        def add(tiles: Sequence[Any], out: Array) -> None:
             in_hand: dict[Tile, TilePointing] = {}
 
-            def fill_of(tile: Tile) -> Fill:
-                pointing = self.pointing.of(tile)
+            def fill_of(tile: Any) -> Fill:
+                pointing = self._bundled[1][tile] if isinstance(tile, Bundle) else self.pointing.of(tile)
                 in_hand[tile] = self.pointing.binning(tile) if binning else pointing
                 return source(tile, pointing)
 
-            for tile, row, rows in (self.weights.weigh if filtered else _unfiltered)(tiles, fill_of, dtype):
-                in_hand[tile].project(out, rows, self.weights.white[tile][row:], row * tile.step, tile.step, tile.half)
+            for tile, row, rows, scales in (self.weights.weigh if filtered else self._white)(tiles, fill_of, dtype):
+                in_hand[tile].project(out, rows, scales, row * tile.step, tile.step, tile.half)
                 if row == tile.batches[-1][0]:
                     del in_hand[tile]
 
-        return self.unknowns.sum(self.pointing.accumulate_shares(add, self.unknowns.size))
+        return self.unknowns.sum(self.pointing.accumulate_shares(add, self.unknowns.size, shares))
+
+    def _white(self, tiles: Sequence[Any], source: Callable[[Any], Fill], dtype: type) -> Iterator[Weighed]:
+        for tile in tiles:
+            fill = source(tile)
+            if isinstance(tile, Bundle):
+                fill(samples := np.empty((1, tile.step, 1)), 0, tile.step)
+                white = np.concatenate([self.weights.white[part] for part in tile.tiles])
+                yield Weighed(tile, 0, samples * np.repeat(white, tile.lengths)[:, None], np.ones(1))
+                continue
+            for row, count in tile.batches:
+                rows: Array = np.empty((count, tile.fft_length, 1), dtype)
+                fill(rows, row * tile.step, tile.step)
+                yield Weighed(tile, row, rows, self.weights.white[tile][row:])
 
     @cached_property
     def _pixel_sums(self) -> Array:
@@ -110,9 +139,8 @@ class NormalEquations:
             fill = filled_from(
                 pointing.response[:, stokes - 1].astype(float) if stokes else np.ones(tile.padded_length)
             )
-            for _, row, rows in _unfiltered([tile], lambda _: fill, np.float64):
-                scales = factor(tile) * self.weights.white[tile][row:]
-                pointing.sky[0].project(out, rows, scales, row * tile.step, tile.step, tile.half)
+            for _, row, rows, scales in self._white([tile], lambda _: fill, np.float64):
+                pointing.sky[0].project(out, rows, factor(tile) * scales, row * tile.step, tile.step, tile.half)
 
         sums = self.unknowns.maps(self.pointing.accumulate(add, self.unknowns.size))
         self.unknowns.sum_pixels(sums)
@@ -132,17 +160,6 @@ class NormalEquations:
         weights = {tile: self.weights.white[tile].mean() * len(tile) for tile in self.pointing.tiles}
         total, norm = self.pointing.team.sum([sum(w * of_tile(t) for t, w in weights.items()), sum(weights.values())])
         return total / norm
-
-
-def _unfiltered(
-    tiles: Sequence[Tile], source: Callable[[Tile], Fill], dtype: type
-) -> Iterator[tuple[Tile, int, Array]]:
-    for tile in tiles:
-        fill = source(tile)
-        for row, count in tile.batches:
-            rows: Array = np.empty((count, tile.fft_length, 1), dtype)
-            fill(rows, row * tile.step, tile.step)
-            yield tile, row, rows
 
 
 def _less_offset(samples: Array, tile: Tile) -> Array:

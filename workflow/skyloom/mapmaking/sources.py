@@ -104,10 +104,10 @@ def _residual_power(equations: NormalEquations, x: Array, chunks: Sequence[Chunk
         def residual(tile: Tile) -> Fill:
             return filled_from(equations.residual(x, chunks, tile, pointing.of(tile)))
 
-        for tile, row, rows in weights.weigh(tiles, residual, np.float64):
+        for tile, row, rows, scales in weights.weigh(tiles, residual, np.float64):
             filtered = np.moveaxis(rows, 2, 1).reshape(-1, tile.fft_length)[:, tile.half :][:, : tile.step]
             places = pointing.of(tile).places[tile.core][row * tile.step :][: filtered.size]
-            whitened = filtered * np.sqrt(weights.white[tile][row:][: len(filtered), None])
+            whitened = filtered * (scales / np.sqrt(weights.white[tile][row:]))[: len(filtered), None]
             good = ~pointing.is_flagged(places)
             values, pixels = whitened.ravel()[: len(places)][good], places[good] // pointing.stokes
             if values.size:

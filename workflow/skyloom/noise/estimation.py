@@ -14,6 +14,7 @@ from skyloom.noise.result import NoiseEstimate
 from skyloom.noise.rounds import Rounds
 from skyloom.noise.settings import NoiseSettings
 from skyloom.streams.constant import without_constant
+from skyloom.streams.held import with_short_chunks_held
 from skyloom.streams.model import Stream
 from skyloom.streams.select import mask_sky
 
@@ -38,7 +39,7 @@ def estimate_noise(
     on its own. Of the chunks' own noise models, only ``f_min_hz`` is used.
     """
     options, team = NoiseSettings(iterations=iterations, per_chunk=per_chunk), Team(comm, threads)
-    varying = without_constant(stream, team)
+    varying = without_constant(with_short_chunks_held(stream), team)
     rounds = Rounds(
         _unmasked(varying, mask if mask is None else as_map(mask, "mask")),
         settings,

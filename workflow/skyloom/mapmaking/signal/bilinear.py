@@ -3,7 +3,7 @@
 A smooth sky then leaves no staircase in the residual, which red noise would make GLS avoid by dropping the sky.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from skyloom.mapmaking.sharing.rows import row_count, row_of
 from skyloom.mapmaking.sharing.tiling import Tile
 from skyloom.mapmaking.sharing.unknowns import Unknowns
 from skyloom.mapmaking.signal.form import Columns
-from skyloom.mapmaking.signal.poles import PolarColumns, polar_samples
+from skyloom.mapmaking.signal.poles import PolarColumns, PolarSamples, polar_samples
 from skyloom.maps.corners import POLE, corners_of
 from skyloom.maps.pixels import FRACTION_STEPS, pixels_and_fractions
 
@@ -40,6 +40,12 @@ class Bilinear:
         # A pole, and a corner that no sample here reaches, are replaced by the pixel's own node.
         own = np.arange(len(pixels))[:, None]
         self._corners = (np.where(places < 0, own, places) * unknowns.stokes).astype(np.uint32)
+
+    def joined(self, kept: Sequence[Any]) -> Any:
+        firsts = np.cumsum([0, *(len(fractions) for fractions, _ in kept)])
+        polar = [(own.positions + first, *own[1:]) for (_, own), first in zip(kept, firsts, strict=False) if own]
+        fractions = np.concatenate([fractions for fractions, _ in kept])
+        return fractions, PolarSamples(*map(np.concatenate, zip(*polar, strict=True))) if polar else None
 
     def columns(self, places: Array, response: Array, kept: Any) -> list[Columns]:
         fractions, polar = kept

@@ -1,6 +1,6 @@
 """What a form of P must offer. It is called once a tile or a buffer, never once a sample."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 from skyloom.core.arrays import Array
@@ -35,6 +35,9 @@ class Form(Protocol):
 
     def bind(self, nside: int, unknowns: Unknowns) -> None:
         """Called once, when the unknowns are laid out."""
+
+    def joined(self, kept: Sequence[Any]) -> Any:
+        """What ``locate`` kept for several tiles, as for one that holds their samples end to end."""
 
     def columns(self, places: Array, response: Array, kept: Any) -> list[Columns]:
         """See ``TilePointing`` for ``places`` and ``response``."""

@@ -1,6 +1,6 @@
 """Nearest-pixel pointing, the paper's P: a sample sees the pixel that it falls in."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +28,9 @@ class Nearest:
 
     def bind(self, nside: int, unknowns: Unknowns) -> None:
         """The places are all that this form needs."""
+
+    def joined(self, kept: Sequence[Any]) -> Any:
+        return None
 
     def columns(self, places: Array, response: Array, kept: Any) -> list[Columns]:
         return [NearestColumns(places, response)]

@@ -9,6 +9,7 @@ import numpy as np
 from skyloom.core.arrays import Array, positions_in
 from skyloom.core.compiled import kernel
 from skyloom.core.parallel import Team, split_evenly
+from skyloom.mapmaking.sharing.bundles import Bundle
 from skyloom.mapmaking.sharing.tiling import Tile
 from skyloom.mapmaking.sharing.unknowns import Unknowns, submap_pixels
 from skyloom.mapmaking.signal.form import Columns, Form
@@ -86,11 +87,11 @@ class Pointing:
         self.team, self.tiles, self.nside, self.stokes, self.templates = team, tiles, nside, stokes, templates
         self.form, self.sources = form, sources
         self._unanchored: set[_Segment] = set()
-        self._shares = split_evenly(tiles, [tile.rows * tile.fft_length for tile in tiles], team.threads)
+        self.shares = split_evenly(tiles, [tile.rows * tile.fft_length for tile in tiles], team.threads)
         self._shift = min(_SUBMAP_SHIFT, 2 * (nside.bit_length() - 1))
         self._budget_bytes, self._samples = budget_bytes, sum(map(len, tiles))
-        self._sample_bytes = (4 if stokes == 1 else 8) + form.bytes_a_sample + 12 * templates.per_sample
-        kept = _tiles_that_fit(tiles, self._sample_bytes, budget_bytes)
+        self.sample_bytes = (4 if stokes == 1 else 8) + form.bytes_a_sample + 12 * templates.per_sample
+        kept = _tiles_that_fit(tiles, self.sample_bytes, budget_bytes)
         seen = np.zeros(12 * nside**2 >> self._shift, bool)
         loaded: dict[Tile, _Packed] = {}
 
@@ -128,6 +129,13 @@ class Pointing:
         sky = self.form.columns(packed.places, response, packed.of_form)
         return TilePointing(packed.places, response, sky, [packed.templates] if packed.templates else [])
 
+    def of_bundle(self, bundle: Bundle) -> TilePointing:
+        parts, packed = [self.of(tile) for tile in bundle.tiles], [self._unpacked(tile)[0] for tile in bundle.tiles]
+        places, response = (np.concatenate([part[field] for part in parts]) for field in (0, 1))
+        sky = self.form.columns(places, response, self.form.joined([part.of_form for part in packed]))
+        templates = [part.templates for part in packed if part.templates]
+        return TilePointing(places, response, sky, [TemplateColumns.joined(templates)] if templates else [])
+
     def binning(self, tile: Tile) -> TilePointing:
         """The paper's P, whatever the form: every good sample, on a source or not, in the pixel that it falls in."""
         packed, response = self._unpacked(tile)
@@ -157,12 +165,12 @@ class Pointing:
 
     def has_room(self, bytes_a_sample: float, *, by_streaming: bool = False) -> bool:
         """Whether every rank can keep this much more, if need be in place of pointing. All ranks must ask together."""
-        held = 0 if by_streaming else self._sample_bytes * sum(tile.padded_length for tile in self._cache)
+        held = 0 if by_streaming else self.sample_bytes * sum(tile.padded_length for tile in self._cache)
         return all(self.team.gather(held + bytes_a_sample * self._samples <= self._budget_bytes))
 
     def make_room(self, bytes_a_sample: float) -> None:
         left_bytes = self._budget_bytes - bytes_a_sample * self._samples
-        kept = _tiles_that_fit(list(self._cache), self._sample_bytes, left_bytes)
+        kept = _tiles_that_fit(list(self._cache), self.sample_bytes, left_bytes)
         self._cache = {tile: self._cache[tile] for tile in self._cache if tile in kept}
 
     @property
@@ -189,8 +197,10 @@ class Pointing:
 
         return self.accumulate_shares(add_all, shape)
 
-    def accumulate_shares(self, add: Callable[[Sequence[Tile], Array], None], shape: int | tuple[int, ...]) -> Array:
-        """The same for an ``add`` that takes all of a thread's tiles at once."""
+    def accumulate_shares(
+        self, add: Callable[[Any, Array], None], shape: int | tuple[int, ...], shares: Sequence[Any] = ()
+    ) -> Array:
+        """The same for an ``add`` that takes all of a thread's tiles at once, or its entry in ``shares``."""
 
         def run(tiles: Sequence[Tile]) -> Array:
             out = np.zeros(shape)
@@ -198,7 +208,7 @@ class Pointing:
             return out
 
         with self.team.together():
-            total, *others = self.team.map(run, self._shares)
+            total, *others = self.team.map(run, shares or self.shares)
         for other in others:
             total += other
         return total

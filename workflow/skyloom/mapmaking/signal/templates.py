@@ -22,6 +22,10 @@ class TemplateColumns:
     slots: Array
     values: Array
 
+    @classmethod
+    def joined(cls, parts: Sequence["TemplateColumns"]) -> "TemplateColumns":
+        return cls(np.hstack([part.slots for part in parts]), np.hstack([part.values for part in parts]))
+
     def unroll(self, rows: Array, x: Array, first: int, step: int) -> None:
         _unroll(rows, x, self.slots, self.values, first, step)
 

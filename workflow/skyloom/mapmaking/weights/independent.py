@@ -2,6 +2,8 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import groupby
+from typing import Any
 
 import numpy as np
 from ducc0.fft import dct
@@ -9,12 +11,15 @@ from ducc0.fft import dct
 from skyloom.core.arrays import Array
 from skyloom.core.parallel import Team
 from skyloom.instrument.noise import NoiseModel
+from skyloom.mapmaking.sharing.bundles import Bundle, bundled
 from skyloom.mapmaking.sharing.rows import Fill
 from skyloom.mapmaking.sharing.tiling import Tile
 from skyloom.mapmaking.weights.fft import convolver
 from skyloom.mapmaking.weights.filter import NoiseFilter, noise_filter
+from skyloom.mapmaking.weights.form import Weighed
 
 LARGE_SAMPLES = 1 << 22  # from here on, tuned FFT plans and single precision repay their cost
+_ONE = np.ones(1)
 
 
 class IndependentNoise:
@@ -31,20 +36,35 @@ class IndependentNoise:
         self._common = {length for length, samples in transformed.items() if samples >= LARGE_SAMPLES}
         self.step_precision: type = np.float32 if team.sum(sum(map(len, tiles))) >= LARGE_SAMPLES else np.float64
 
-    def weigh(
-        self, tiles: Sequence[Tile], source: Callable[[Tile], Fill], dtype: type
-    ) -> Iterator[tuple[Tile, int, Array]]:
+        self._of_bundle: dict[Bundle, list[Array]] = {}
+
+    def bundled(self, tiles: Sequence[Tile]) -> Sequence[Tile | Bundle]:
+        return bundled(tiles)
+
+    def weigh(self, tiles: Sequence[Tile | Bundle], source: Callable[[Any], Fill], dtype: type) -> Iterator[Weighed]:
         for tile in tiles:
             fill = source(tile)
-            if tile.is_whole:
-                yield tile, 0, _filtered_whole(fill, len(tile), self.filters[tile])
-                continue
-            for row, count in tile.batches:
-                tuned = tile.fft_length in self._common and (count > 1 or tile.rows == 1)
-                work = convolver(count, tile.fft_length, dtype, tuned, paired=True)
-                fill(work.buffer, row * tile.step, tile.step)
-                work.convolve(self.filters[tile])
-                yield tile, row, work.buffer
+            if isinstance(tile, Bundle):
+                yield Weighed(tile, 0, _filtered_whole(fill, self._responses(tile)), _ONE)
+            elif tile.is_whole:
+                yield Weighed(
+                    tile, 0, _filtered_whole(fill, [self.filters[tile].response[None, :-1]]), self.white[tile]
+                )
+            else:
+                for row, count in tile.batches:
+                    tuned = tile.fft_length in self._common and (count > 1 or tile.rows == 1)
+                    work = convolver(count, tile.fft_length, dtype, tuned, paired=True)
+                    fill(work.buffer, row * tile.step, tile.step)
+                    work.convolve(self.filters[tile])
+                    yield Weighed(tile, row, work.buffer, self.white[tile][row:])
+
+    def _responses(self, bundle: Bundle) -> list[Array]:
+        if bundle not in self._of_bundle:
+            self._of_bundle[bundle] = [
+                np.array([self.white[tile] * self.filters[tile].response[:-1] for tile in tiles])
+                for _, tiles in groupby(bundle.tiles, len)
+            ]
+        return self._of_bundle[bundle]
 
 
 def _filter_of(tile: Tile, model: NoiseModel) -> NoiseFilter:
@@ -52,11 +72,14 @@ def _filter_of(tile: Tile, model: NoiseModel) -> NoiseFilter:
     return noise_filter(model, tile.chunk.sample_rate_hz, tile.half, tile.fft_length * (2 if tile.is_whole else 1))
 
 
-def _filtered_whole(fill: Fill, length: int, noise_filter: NoiseFilter) -> Array:
-    rows = np.empty((1, length, 1))
-    fill(rows, 0, length)
-    samples = rows.ravel()
-    dct(samples, 2, inorm=1, out=samples)
-    samples *= noise_filter.response[:-1]
-    dct(samples, 3, inorm=1, out=samples)
+def _filtered_whole(fill: Fill, responses: Sequence[Array]) -> Array:
+    """Each response has a row for each of some consecutive segments of one length."""
+    rows, first = np.empty((1, sum(response.size for response in responses), 1)), 0
+    fill(rows, 0, rows.size)
+    for response in responses:
+        samples = rows.ravel()[first : first + response.size].reshape(response.shape)
+        dct(samples, 2, (1,), inorm=1, out=samples)
+        samples *= response
+        dct(samples, 3, (1,), inorm=1, out=samples)
+        first += response.size
     return rows

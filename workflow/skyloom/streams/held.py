@@ -1,0 +1,30 @@
+"""Keep short chunks in memory. A stage that passes over them many times would spend its time opening files."""
+
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+from skyloom.core.arrays import Array
+from skyloom.streams.model import Chunk, Column, Computed, Stream
+
+_LONGEST_CHUNK = 1 << 14
+_MOST_SAMPLES = 1 << 22  # about 200 MB with all their columns
+
+
+def with_short_chunks_held(stream: Stream) -> Stream:
+    """Each column is read when it is first used, so a rank holds only its own."""
+    if sum(len(chunk) for chunk in stream.chunks if len(chunk) <= _LONGEST_CHUNK) > _MOST_SAMPLES:
+        return stream
+    return stream.with_chunks(lambda chunk: _held(chunk) if len(chunk) <= _LONGEST_CHUNK else chunk)
+
+
+def _held(chunk: Chunk) -> Chunk:
+    def held(column: Column) -> Computed:
+        @cache
+        def whole() -> Array:
+            return column[:]
+
+        return Computed(len(column), lambda start, stop: whole()[start:stop])
+
+    columns: dict[str, Any] = {name: held(column) for name, column in chunk.columns().items() if "/" not in name}
+    return replace(chunk, **columns, templates={name: held(column) for name, column in chunk.templates.items()})
