@@ -26,7 +26,7 @@ simulation:  # The simulated survey. Ensembles for input files use its seed and 
   seed: 1  # With the realisation and a detector's name, this fixes every random number.
   realisation: 0  # Number of the CMB and noise realisation. Ensembles count from 1.
   content: sum  # signal, noise, or their sum.
-  scan: spinner  # Which of the two scans below is flown.
+  scan: spinner  # Which of the scans below is flown.
   sample_rate_hz: 8.0  # Samples a second.
   periods: 720  # Number of pointing periods.
   period_s: 3600.0  # Duration of each.
@@ -46,6 +46,12 @@ simulation:  # The simulated survey. Ensembles for input files use its seed and 
     wobble_arcmin: 0.0  # Radius of the axis's nutation.
     wobble_period_s: 323.0  # Duration of one nutation.
     spin_drift: 0.0  # Fractional amplitude of a slow change in the spin rate.
+  precessing:  # A LiteBIRD-like scan, whose axis precesses all the time, in ecliptic coordinates.
+    spin_rpm: 0.05  # Turns a minute.
+    opening_angle_deg: 50.0  # From the spin axis to the boresight.
+    precession_deg: 45.0  # From the direction away from the Sun to the spin axis.
+    precession_period_s: 11540.88  # Duration of one precession.
+    orbit_days: 365.25  # Duration of one orbit of the Sun. Shorten it to cover the sky with few samples.
   balloon:  # A BOOMERanG-like scan, in equatorial coordinates.
     latitude_deg: -79.0  # Latitude of the flight.
     drift_deg_per_day: -34.0  # Drift in longitude, east positive.
@@ -71,6 +77,16 @@ simulation:  # The simulated survey. Ensembles for input files use its seed and 
     polarised: false  # Simulate Q and U too.
     fwhm_arcmin: 60.0  # Width of the Gaussian beam.
     cmb: planck2018  # planck2018, scdm (the paper's), none, or the path of a C_l or D_l table.
+    cosmology:  # Changes to the cosmology that `cmb` names, as CAMB's parameters. null keeps its own.
+      r: null  # Tensor-to-scalar ratio at 0.05 / Mpc, with the tilt of single-field inflation. The named ones have 0.
+      Alens: null  # Factor on the power of the lensing potential; below 1, it stands for delensing.
+      tau: null  # Optical depth to reionisation.
+      As: null  # Scalar amplitude at 0.05 / Mpc, such as 2.1e-9.
+      ns: null  # Scalar spectral index.
+      H0: null  # Hubble constant in km/s/Mpc. The universe stays flat.
+      ombh2: null  # Density of baryons, times h^2.
+      omch2: null  # Density of cold dark matter, times h^2.
+      mnu: null  # Sum of the neutrinos' masses in eV.
     table_kind: null  # What that table holds, if it does not say.
     table_unit: null  # K, mK or uK, whose square is that table's unit, if it does not say.
     dipole: false  # Add the solar dipole.
@@ -84,6 +100,7 @@ simulation:  # The simulated survey. Ensembles for input files use its seed and 
     #   path: A HEALPix FITS file, added as it is: no beam is applied.
     #   frame: Needed if its header does not say.
     #   unit: K, mK or uK; needed if its header does not say.
+    #   column: The column to read: its name, its number from 0, or three names as "I,Q,U".
 
 clean:  # Cleaning.
   enabled: null  # Flag spikes, interference and steps, and drop bad detectors. null: only for input files.

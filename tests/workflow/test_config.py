@@ -226,3 +226,27 @@ def test_a_path_may_start_at_home(monkeypatch):
     monkeypatch.setenv("HOME", str(Path.cwd()))
     Path("mask.fits").touch()
     assert f"--mask={Path.cwd()}/mask.fits" in plan_of("spectrum: {mask: ~/mask.fits}").spectrum_options()
+
+
+@pytest.mark.parametrize(
+    ("preset", "assignments", "knees"),
+    [
+        (None, ["D1.knee_hz=2"], [2]),
+        ("lfi30", ["LFI27S.knee_hz=2", "3.knee_hz=3"], [0.17453, 2, 0.130082, 3]),
+        ("lfi30", ["*.knee_hz=1", "LFI28M.knee_hz=2", "0.name=a.b", "a.b.knee_hz=3"], [3, 1, 2, 1]),
+        ("lfi30", ["*.knee_hz=1", "LFI28M.knee_hz=2", "*.knee_hz=3"], [3, 3, 3, 3]),
+    ],
+)
+def test_set_reaches_one_detector(preset, assignments, knees):
+    before = load_config(None, preset, []).simulation.detectors
+    after = load_config(None, preset, [f"simulation.detectors.{text}" for text in assignments]).simulation.detectors
+    assert [detector.knee_hz for detector in after] == knees
+    assert [detector.net for detector in after] == [detector.net for detector in before]
+
+
+def test_a_config_reaches_one_detector_of_its_preset():
+    Path("config.yaml").write_text("{preset: lfi30, simulation: {detectors: {LFI27S: {net: 5}}}}")
+    config = Plan({"simulation": {"detectors": {"LFI28S": {"net": "6"}}}}, is_module=False).config
+    assert [detector.net for detector in config.simulation.detectors] == [296.2, 5, 296.2, 6]
+    with pytest.raises(Refusal, match=r"config.yaml: simulation.detectors has no entry 'LFI27'; did you mean"):
+        load_config(Path("config.yaml"), None, ["simulation.detectors.LFI27.net=1"])

@@ -16,7 +16,9 @@ rule theory:
         **jobs.resources(),
     params:
         skyloom=jobs.command,
-        settings=verbatim(plan.settings({"simulation": {"sky": {"nside", "cmb", "table_kind", "table_unit"}}})),
+        settings=verbatim(
+            plan.settings({"simulation": {"sky": {"nside", "cmb", "cosmology", "table_kind", "table_unit"}}})
+        ),
     shell:
         "{params.skyloom} theory {params.settings:q} --output {output.table:q} 2>&1 | tee -- {log:q}"
 

@@ -24,11 +24,15 @@ def theory(
     """Tabulate the CMB spectra that the simulated sky is drawn from."""
     from skyloom.config.loading import load_config
     from skyloom.simulation.sky import sky_theory
+    from skyloom.spectra.cosmologies import COSMOLOGIES
     from skyloom.spectra.files import write_theory
 
     with stage(context) as run:
         settings = load_config(config, preset, assignments or []).simulation.sky
         run.team.on_root(lambda: write_theory(output, sky_theory(settings)))
+        run.settings["cmb"] = settings.cmb
+        if settings.cmb in COSMOLOGIES:
+            run.record["cosmology"] = COSMOLOGIES[settings.cmb] | settings.cosmology.changes
 
 
 def sky(

@@ -4,6 +4,7 @@ import glob
 import os
 import reprlib
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,9 @@ from skyloom.config.yaml_text import MOST_DEPTH, parse_yaml, read_yaml
 from skyloom.core.custody import protect
 from skyloom.core.errors import Refusal, nearest
 from skyloom.core.sections import checked, checked_path, one_line
+from skyloom.instrument.detector import Detector
 
+_DETECTORS = "simulation.detectors"
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the workflow inside the package; in a checkout it lies around it.
 WORKFLOW_ROOT = _PACKAGE / "bundle" if (_PACKAGE / "bundle").is_dir() else _PACKAGE.parents[1]
@@ -27,31 +30,71 @@ def presets() -> dict[str, Path]:
     return {path.stem: path for path in sorted((WORKFLOW_ROOT / "workflow" / "presets").glob("*.yaml"))}
 
 
-def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+def merged(base: Mapping[str, Any], changes: Mapping[str, Any], place: str = "") -> dict[str, Any]:
+    """A mapping changes only the keys that it holds. Over a list, its keys choose entries."""
     result = dict(base)
     for key, value in changes.items():
-        both = isinstance(value, Mapping) and isinstance(result.get(key), Mapping)
-        result[key] = merged(result[key], value) if both else value
+        old, inner = result.get(key), f"{place}{key}"
+        if not isinstance(value, Mapping):
+            result[key] = value
+        elif isinstance(old, list) or inner == _DETECTORS:
+            result[key] = _with_entries_changed(old if isinstance(old, list) else [{}], value, inner)
+        else:
+            result[key] = merged(old if isinstance(old, Mapping) else {}, value, f"{inner}.")
     return result
 
 
-def validated(given: Mapping[str, Any], source: object) -> Config:
-    """``given`` over its preset, over the defaults."""
-    name = given.get("preset")
+def _with_entries_changed(entries: list[Any], changes: Mapping[str, Any], place: str) -> list[Any]:
+    """Each key of ``changes`` is an entry's name, or else its number from 0, or * for all."""
+    entries, numbers = list(entries), [str(number) for number in range(len(entries))]
+    names = numbers
+    if place == _DETECTORS:
+        names = [str((entry if isinstance(entry, Mapping) else {}).get("name", Detector().name)) for entry in entries]
+    for key, value in changes.items():
+        among = names if str(key) in names else numbers
+        chosen = [number for number, name in enumerate(among) if str(key) in (name, "*")]
+        if not chosen:
+            mend = nearest(str(key)[:100], names) if names else "give the whole list"
+            raise Refusal(one_line(f"{place} has no entry {reprlib.repr(key)}; {mend}"))
+        for number in chosen:
+            entries[number] = merged({key: entries[number]}, {key: value}, f"{place}.")[key]
+    return entries
+
+
+def layered(layers: Sequence[Mapping[str, Any]], source: object) -> dict[str, Any]:
+    """Each layer over those before it, and all over the preset that the last of them names."""
+    name = next((layer["preset"] for layer in reversed(layers) if "preset" in layer), None)
     if name not in (None, "null", "None"):
         if not (isinstance(name, str) and name in presets()):
             shown = reprlib.repr(name)
             raise Refusal(f"{source}: 'preset' {shown} is unknown; {nearest(shown, presets())}")
-        given = merged(read_yaml(presets()[name]), given)
-    config = checked(Config, given, source)
+        layers = [read_yaml(presets()[name]), *layers]
+    try:
+        return reduce(merged, layers, {})
+    except Refusal as refusal:
+        raise Refusal(f"{source}: {refusal}") from None
+
+
+def validated(given: Mapping[str, Any], source: object, *changes: Mapping[str, Any]) -> Config:
+    """``changes`` over ``given``, over their preset, over the defaults."""
+    config = checked(Config, layered([given, *changes], source), source)
     sky = config.simulation.sky
     # A sky with its pixels in another frame than the map's would pass through two pixel windows.
     return config if sky.frame or sky.maps else config.with_sky_frame(config.map.frame)
 
 
+def nested(dotted_key: str, value: Any) -> dict[str, Any]:
+    """``a.b`` and 1 as ``{a: {b: 1}}``. A detector's name may hold dots."""
+    keys = dotted_key.split(".")
+    if dotted_key.startswith(f"{_DETECTORS}.") and len(keys) > 4:
+        keys[2:-1] = [".".join(keys[2:-1])]
+    return reduce(lambda inner, key: {key: inner}, reversed(keys), value)
+
+
 def load_config(path: Path | None, preset: str | None, assignments: Sequence[str]) -> Config:
     """For a command: a file, a preset, and ``section.key=value`` overrides."""
-    given = merged(read_yaml(path) if path else {}, {"preset": preset} if preset else {})
+    source = path or "--set"
+    layers = [read_yaml(path) if path else {}, {"preset": preset} if preset else {}]
     for assignment in assignments:
         keys, equals, text = assignment.partition("=")
         if not equals or keys.count(".") > MOST_DEPTH:
@@ -59,13 +102,10 @@ def load_config(path: Path | None, preset: str | None, assignments: Sequence[str
                 f"--set {one_line(assignment)!r} is not section.key=value; write it like simulation.periods=100"
             )
         value = parse_yaml(text, f"--set {keys}")
-        path_of_keys = keys.removesuffix("+").split(".")
         if keys.endswith("+"):
-            value = _extended(given, path_of_keys, value)
-        for key in reversed(path_of_keys):
-            value = {key: value}
-        given = merged(given, value)
-    config = validated(given, path or "--set")
+            value = _extended(layered(layers, source), keys[:-1].split("."), value)
+        layers.append(nested(keys.removesuffix("+"), value))
+    config = validated({}, source, *layers)
     protect([*config.files_read(), *(name for pattern in config.input.files for name in matching(pattern))])
     return config
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from skyloom.config.conflicts import reconciled
 from skyloom.config.job_files import UsersFiles
-from skyloom.config.loading import matching, merged, validated
+from skyloom.config.loading import matching, validated
 from skyloom.config.yaml_text import read_yaml
 from skyloom.core.arrays import slabs
 from skyloom.core.errors import Refusal
@@ -33,7 +33,7 @@ class Plan:
         if overrides.get("preset", own.get("preset")) != own.get("preset"):
             own = {"compute": own.get("compute") or {}}  # another experiment, on the same site
         source = " with ".join(["config.yaml"] * bool(own) + ["the given config"] * bool(overrides)) or "defaults"
-        config = validated(merged(own, overrides), source)
+        config = validated(own, source, overrides)
         self.results, self.logs = (_folder(config, key, source) for key in ("output_dir", "log_dir"))
         self.simulated = not config.input.files
         self.files = [path for pattern in config.input.files for path in _matches(pattern, source)]

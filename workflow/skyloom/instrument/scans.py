@@ -26,6 +26,21 @@ class Spinner(Section):
     """Fractional amplitude of a slow change in the spin rate."""
 
 
+class Precessing(Section):
+    """The defaults are LiteBIRD's."""
+
+    spin_rpm: float = Field(default=0.05, ge=1e-9, le=10**6)
+    """Turns a minute."""
+    opening_angle_deg: float = Field(default=50.0, gt=0, lt=180)
+    """From the spin axis to the boresight."""
+    precession_deg: float = Field(default=45.0, ge=0, lt=90)
+    """From the direction away from the Sun to the spin axis."""
+    precession_period_s: float = Field(default=11540.88, ge=1e-3)
+    """Duration of one precession."""
+    orbit_days: float = Field(default=365.25, ge=1e-6)
+    """Duration of one orbit of the Sun. Shorten it to cover the sky with few samples."""
+
+
 class Balloon(Section):
     latitude_deg: float = Field(default=-79.0, gt=-90, lt=90)
     """Latitude of the flight."""

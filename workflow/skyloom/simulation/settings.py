@@ -7,8 +7,9 @@ from pydantic import AfterValidator, Field, model_validator
 from skyloom.core.frames import Frame
 from skyloom.core.sections import InputFile, Section, not_negative, positive
 from skyloom.instrument.detector import Detector
-from skyloom.instrument.scans import Balloon, Spinner
+from skyloom.instrument.scans import Balloon, Precessing, Spinner
 from skyloom.maps.pixels import check_nside
+from skyloom.spectra.cosmologies import COSMOLOGIES, Cosmology
 
 Nside = Annotated[int, AfterValidator(check_nside)]
 Content = Literal["sum", "signal", "noise"]
@@ -25,6 +26,8 @@ class UserMap(Section):
     """Needed if its header does not say."""
     unit: str | None = None
     """K, mK or uK; needed if its header does not say."""
+    column: str | None = None
+    """The column to read: its name, its number from 0, or three names as "I,Q,U"."""
 
 
 class Sky(Section):
@@ -40,6 +43,8 @@ class Sky(Section):
     """Width of the Gaussian beam."""
     cmb: InputFile = "planck2018"
     """planck2018, scdm (the paper's), none, or the path of a C_l or D_l table."""
+    cosmology: Cosmology = Cosmology()
+    """Changes to the cosmology that `cmb` names, as CAMB's parameters. null keeps its own."""
     table_kind: Literal["cl", "dl"] | None = None
     """What that table holds, if it does not say."""
     table_unit: str | None = None
@@ -61,6 +66,15 @@ class Sky(Section):
     maps: list[UserMap] = []
     """Your own maps."""
 
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.cosmology.changes and self.cmb not in COSMOLOGIES:
+            raise ValueError(
+                f"'cosmology.{min(self.cosmology.changes)}' changes only a named cosmology; "
+                f"remove it, or set 'cmb' to {' or '.join(COSMOLOGIES)}"
+            )
+        return self
+
 
 class NoisePiece(Section):
     net_factor: float = positive(1.0, 1e15)
@@ -76,8 +90,8 @@ class Simulation(Section):
     """Number of the CMB and noise realisation. Ensembles count from 1."""
     content: Content = "sum"
     """signal, noise, or their sum."""
-    scan: Literal["spinner", "balloon"] = "spinner"
-    """Which of the two scans below is flown."""
+    scan: Literal["spinner", "precessing", "balloon"] = "spinner"
+    """Which of the scans below is flown."""
     sample_rate_hz: float = positive(8.0, 10**8)
     """Samples a second."""
     periods: int = positive(720, MOST_PERIODS)
@@ -96,6 +110,8 @@ class Simulation(Section):
     """Store the signal in 4 bytes a sample."""
     spinner: Spinner = Spinner()
     """A Planck-like scan, in ecliptic coordinates."""
+    precessing: Precessing = Precessing()
+    """A LiteBIRD-like scan, whose axis precesses all the time, in ecliptic coordinates."""
     balloon: Balloon = Balloon()
     """A BOOMERanG-like scan, in equatorial coordinates."""
     detectors: list[Detector] = Field(default=[Detector()], min_length=1)

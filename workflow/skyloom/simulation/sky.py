@@ -21,7 +21,8 @@ from skyloom.streams.model import Stream
 
 
 def sky_theory(settings: Sky) -> Array:
-    return theory_spectra(settings.cmb, 3 * settings.nside - 1, settings.table_kind, settings.table_unit)
+    lmax = 3 * settings.nside - 1
+    return theory_spectra(settings.cmb, lmax, settings.table_kind, settings.table_unit, settings.cosmology.changes)
 
 
 class SkyModel:
@@ -34,7 +35,7 @@ class SkyModel:
         self._lmax, self._stokes = 3 * settings.nside - 1, 3 if settings.polarised else 1
         self._beam = beam_window(settings.fwhm_arcmin, self._lmax)
         self.theory = sky_theory(settings) if theory is None else up_to(theory, self._lmax)
-        self._maps = [read_map(entry.path, frame=entry.frame, unit=entry.unit) for entry in settings.maps]
+        self._maps = [read_map(own.path, frame=own.frame, unit=own.unit, column=own.column) for own in settings.maps]
         for sky in self._maps:
             for key, field, value in (("COORDSYS", "frame", sky.frame), ("TUNIT1", "unit", sky.unit)):
                 if value is None:

@@ -20,7 +20,7 @@ from skyloom.streams.track import Track
 
 
 def scan_frame(settings: Simulation) -> str:
-    return "ecliptic" if settings.scan == "spinner" else "equatorial"
+    return "equatorial" if settings.scan == "balloon" else "ecliptic"
 
 
 def empty_survey(settings: Simulation) -> Stream:
@@ -35,8 +35,7 @@ def empty_survey(settings: Simulation) -> Stream:
     for detector in settings.detectors:
         for number, (first, last) in enumerate(slabs(0, settings.periods, settings.chunk_periods or settings.periods)):
             track = Track(
-                spinner=settings.spinner if settings.scan == "spinner" else None,
-                balloon=settings.balloon if settings.scan == "balloon" else None,
+                **{settings.scan: getattr(settings, settings.scan)},
                 detector=detector,
                 sample_rate_hz=rate_hz,
                 period_samples=period_samples,

@@ -1,11 +1,12 @@
 """Where a detector points, as a function of the sample number alone.
 
-Both scans turn the focal plane about an axis: the spin axis, or the zenith.
+Every scan turns the focal plane about an axis: the spin axis, or the zenith.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
+from pydantic import SerializerFunctionWrapHandler, model_serializer
 
 from skyloom.core.arrays import Array
 from skyloom.core.compiled import exact_kernel, inlined
@@ -13,7 +14,7 @@ from skyloom.core.frames import Angles
 from skyloom.core.sections import Section
 from skyloom.core.trigonometry import arctan2, cos_sin
 from skyloom.instrument.detector import Detector
-from skyloom.instrument.scans import Balloon, Spinner
+from skyloom.instrument.scans import Balloon, Precessing, Spinner
 from skyloom.streams.model import Computed, polarised_pointing
 
 _SIDEREAL_DAY_S = 86164.0905
@@ -35,16 +36,21 @@ class Track(Section):
 
     spinner: Spinner | None = None
     balloon: Balloon | None = None
+    precessing: Precessing | None = None
     detector: Detector
     sample_rate_hz: float
     period_samples: int
     first_sample: int = 0
     hwp_hz: float = 0.0
 
+    @model_serializer(mode="wrap")
+    def _as_stored(self, usual: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Version 1.0.0 refuses a key that it does not know, even an empty one."""
+        return {key: value for key, value in usual(self).items() if key != "precessing" or value}
+
     def __call__(self, start: int, stop: int, polarised: bool) -> Angles:
         samples = self._samples(start, stop)
-        attitude = _spin(self, self.spinner, samples) if self.spinner else _sweep(self, samples)
-        theta, phi, psi = _look(*attitude, *self._focal_plane(), polarised)
+        theta, phi, psi = _look(*self._attitude(samples), *self._focal_plane(), polarised)
         if polarised and self.hwp_hz:
             # An ideal plate mirrors the polariser about its own axis.
             psi += 4 * np.pi * _fraction(samples * (self.hwp_hz / self.sample_rate_hz))
@@ -58,7 +64,7 @@ class Track(Section):
         }
         if spinner := self.spinner:
             readers["phase"] = lambda lo, hi: _spin_phase(self, spinner, self._samples(lo, hi))
-        else:
+        elif not self.precessing:  # whose turns do not repeat, so that their phase is of no use
             readers["azimuth"] = lambda lo, hi: -_sweep(self, self._samples(lo, hi)).phase
         return polarised_pointing(length, self) | {name: Computed(length, read) for name, read in readers.items()}
 
@@ -67,6 +73,11 @@ class Track(Section):
 
     def _samples(self, start: int, stop: int) -> Array:
         return np.arange(self.first_sample + start, self.first_sample + stop, dtype=float)
+
+    def _attitude(self, samples: Array) -> Attitude:
+        if self.precessing:
+            return _precess(self.precessing, samples / self.sample_rate_hz)
+        return _spin(self, self.spinner, samples) if self.spinner else _sweep(self, samples)
 
     def _focal_plane(self) -> tuple[Array, Array]:
         """Line of sight and polariser, along (away from the axis, the scan, the boresight)."""
@@ -108,6 +119,21 @@ def _spin(track: Track, scan: Spinner, samples: Array) -> Attitude:
         latitude += np.radians(scan.wobble_arcmin / 60) * np.sin(nutation)
     opening = np.full(len(samples), np.radians(scan.opening_angle_deg))
     return Attitude(longitude, latitude, opening, _spin_phase(track, scan, samples))
+
+
+def _precess(scan: Precessing, time_s: Array) -> Attitude:
+    """The spin axis circles the direction away from the Sun, which moves along the ecliptic."""
+    cone, around = np.radians(scan.precession_deg), 2 * np.pi * _fraction(time_s / scan.precession_period_s)
+    cos_around, sin_around = np.cos(around), np.sin(around)
+    anti_sun = _START_LONGITUDE_RAD + 2 * np.pi * time_s / (86400 * scan.orbit_days)
+    # The spin counts from the side that faces the cone's centre. This is that side's angle from north.
+    inward = np.pi + np.arctan2(sin_around, np.cos(cone) * cos_around)
+    return Attitude(
+        longitude=anti_sun - np.arctan(np.tan(cone) * sin_around),
+        latitude=np.arcsin(np.sin(cone) * cos_around),
+        opening=np.full(len(time_s), np.radians(scan.opening_angle_deg)),
+        phase=inward + 2 * np.pi * _fraction(time_s * scan.spin_rpm / 60),
+    )
 
 
 def _sweep(track: Track, samples: Array) -> Attitude:
