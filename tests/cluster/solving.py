@@ -1,4 +1,4 @@
-"""Hold a workflow's solver still, so that a test can signal it at a known point however busy the machine is."""
+"""One-job workflows, whose solver can be held still and signalled at a known point however busy the machine is."""
 
 import contextlib
 import signal
@@ -14,11 +14,15 @@ CHECKPOINT = Path("results/map.fits.checkpoint")
 BY_HAND = "map tod.h5 --nside 64 --tolerance 1e-10 --preconditioner diagonal --output whole.fits"
 
 
-def slow_project(compute, **options):
+def configure(compute, **map_options):
+    """A workflow whose first job is the map of tod.h5, as it stands."""
+    config = {"input": {"files": ["tod.h5"]}, "clean": {"enabled": False}, "noise": {"model": "true"}}
+    Path("config.yaml").write_text(yaml.safe_dump(config | {"map": map_options, "compute": compute}))
+
+
+def slow_project(compute, **map_options):
     write_by_hand("tod.h5", {"a/0": noisy_chunk(3_000_000, knee_hz=3.0, alpha=-2.0)})
-    options |= {"nside": 64, "tolerance": 1e-10, "preconditioner": "diagonal"}
-    config = {"input": {"files": ["tod.h5"]}, "noise": {"model": "true"}, "map": options, "compute": compute}
-    Path("config.yaml").write_text(yaml.safe_dump(config))
+    configure(compute, nside=64, tolerance=1e-10, preconditioner="diagonal", **map_options)
 
 
 def until(condition, workflow):

@@ -8,7 +8,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from cluster.solving import held_solver, save_on_sigterm, save_on_usr1, slow_project
+from cluster.solving import configure, held_solver, save_on_sigterm, save_on_usr1, slow_project
 from skyloom.core.parallel import Team
 from skyloom.mapmaking.sharing.limits import cgroup_limits_bytes
 from skyloom.mapmaking.sharing.memory import available_bytes
@@ -35,9 +35,7 @@ def test_ranks_ask_for_memory_by_the_cpu_unless_the_user_says_otherwise():
 @pytest.mark.parametrize(("cores", "together"), [(7, 1), (8, 2)])
 def test_a_local_run_reserves_ranks_times_threads(cores, together):
     """Two maps of two ranks with two threads each are ready at once. The launcher `false` ends them at once."""
-    Path("config.yaml").write_text(
-        "input: {files: [tod.h5]}\nnoise: {model: 'true'}\ncompute: {ranks: 2, threads: 2, launcher: 'false'}"
-    )
+    configure({"ranks": 2, "threads": 2, "launcher": "false"})
     write_by_hand("tod.h5", {"a/0": noisy_chunk(100)})
     done = command(f"run results/map.fits results/binned.fits --cores {cores}", check=False)
     assert len(re.findall(r"^localrule (?:map|binned):", done.stderr, re.MULTILINE)) == together, done.stderr

@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 
 import pytest
-import yaml
+from cluster.solving import configure
 from support import command, fits_values, noisy_chunk, record, run, write_by_hand
 
 PREFIX = os.environ.get("SKYLOOM_TEST_OPEN_MPI")
@@ -45,9 +45,7 @@ def assert_one_ranks_map(path):
 
 @pytest.mark.parametrize(("module", "vendor"), [("openmpi", "Open MPI"), ("other", "MPICH")])
 def test_a_workflow_takes_the_mpi_of_its_modules_and_leaves_ranks_unbound(module, vendor):
-    config = {"input": {"files": ["tod.h5"]}, "noise": {"model": "true"}, "map": {"nside": 8, "tolerance": 1e-11}}
-    compute = {"ranks": 2, "threads": 2, "modules": [module]}
-    Path("config.yaml").write_text(yaml.safe_dump(config | {"compute": compute}))
+    configure({"ranks": 2, "threads": 2, "modules": [module]}, nside=8, tolerance=1e-11)
     command("run results/map.fits")
     assert witnessed() == [[vendor, len(os.sched_getaffinity(0)), "1"]] * 2
     assert_one_ranks_map("results/map.fits")

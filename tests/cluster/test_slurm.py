@@ -7,7 +7,16 @@ from pathlib import Path
 
 import pytest
 import yaml
-from cluster.solving import BY_HAND, CHECKPOINT, held_solver, save_on_sigterm, save_on_usr1, slow_project, until
+from cluster.solving import (
+    BY_HAND,
+    CHECKPOINT,
+    configure,
+    held_solver,
+    save_on_sigterm,
+    save_on_usr1,
+    slow_project,
+    until,
+)
 from skyloom.commands.describe import describe
 from support import ROOT, assert_refused, command, fits_values, noisy_chunk, record, run, write_by_hand
 
@@ -98,8 +107,8 @@ def test_a_one_rank_job_saves_on_usr1_on_scancel_and_at_its_time_limit(submit):
 @pytest.mark.parametrize("allocation", ["-n 1 -c 4", "-N 2 -n 4"])
 def test_ranks_start_from_a_shell_that_srun_started(allocation):
     write_by_hand("tod.h5", {"a/0": noisy_chunk(2000)})
-    Path("config.yaml").write_text("input: {files: [tod.h5]}\nnoise: {model: 'true'}\nmap: {nside: 4}")
-    line = "skyloom run --config 'compute={ranks: 2}' -- results/cl.ecsv"
+    configure({"ranks": 2}, nside=4)
+    line = "skyloom run --quiet all -- results/cl.ecsv"
     run("timeout", 200, "srun", *allocation.split(), "bash", "-c", f'[ "$SLURM_PROCID" != 0 ] || {line}')
     assert [record(f"results/{name}")["ranks"] for name in ("map.fits", "cl.ecsv")] == [2, 1]
 
