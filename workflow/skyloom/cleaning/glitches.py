@@ -23,7 +23,8 @@ from skyloom.mapmaking.signal.pointing import Pointing
 _MARGIN_SAMPLES = 1024  # of a tile's overlaps, so that an event at its end is seen from both sides
 _FEWEST_SAMPLES = 32
 _STEEP = 3.0  # times the map's usual change along the scan
-_BEYOND_OTHERS = 3.0
+# On a source a glitch has strong echoes. So it goes on suspicion at first, and must stand out once they are gone.
+_SUSPECT, _GUILTY = 1.2, 3.0
 _SHOWN_SAMPLES = 100
 
 
@@ -50,12 +51,12 @@ class Judge:
         self._whole = self._apart if whole is apart else _transferred(whole, pointing)
         self._window = 2 * int(np.ceil(2 * crossing_samples)) + 1  # two crossings to each side
 
-    def glitches(self, dropped: Collection[str]) -> list[Sighting]:
+    def glitches(self, dropped: Collection[str], first_round: bool) -> list[Sighting]:
         pointing, team = self._pointing, self._pointing.team
         tiles = [tile for tile in pointing.tiles if not tile.chunk.circles and tile.chunk.detector not in dropped]
-        usual = self._usual_on_sources(tiles)
+        allowed = self._usual_on_sources(tiles) * (_SUSPECT if first_round else _GUILTY)
         with team.together():
-            mine = team.map(lambda tile: self._sightings(tile, usual), tiles)
+            mine = team.map(lambda tile: self._sightings(tile, allowed), tiles)
         sightings = [seen for share in team.gather(mine) for of_tile in share for seen in of_tile]
         return unless_the_sky_did_it(sightings, self._equations, 5 * self._crossing_samples)
 
@@ -94,16 +95,16 @@ class Judge:
         around = positions_in(self._sources, Healpix_Base(self._pointing.nside, "NEST").neighbors(self._sources))
         return (others[:-1] + others[around].sum(axis=1)) ** 0.25
 
-    def _sightings(self, tile: Tile, usual: Array) -> list[Sighting]:
+    def _sightings(self, tile: Tile, allowed: Array) -> list[Sighting]:
         stretch = self._stretch(tile, self._apart, True)
         first, residual, sky, missing, _ = stretch
         if np.count_nonzero(~missing) < _FEWEST_SAMPLES:
             return []
         found = pursue(residual, missing)
-        if usual.size:
+        if allowed.size:
             chosen, indices, rough = self._on_sources(tile)
             noise = robust_rms(np.diff(residual[~missing])) or 1.0
-            excess = np.abs(rough) / (_BEYOND_OTHERS * usual[indices] + SURE_SIGMAS * noise)
+            excess = np.abs(rough) / (allowed[indices] + SURE_SIGMAS * noise)
             beyond = binary_propagation(excess > 1, mask=excess > 0.3) if chosen.size else chosen
             found.sigmas[chosen[beyond]] = np.abs(rough[beyond]) / noise
             residual[chosen[beyond]] += rough[beyond]

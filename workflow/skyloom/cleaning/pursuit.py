@@ -159,6 +159,8 @@ def _bursts(predictor: Predictor, values: Array, missing: Array, spikes: Array) 
         total = np.cumsum(part)
         return total - np.minimum.accumulate(np.minimum(total, 0))
 
-    before, after = running(excess), running(excess[::-1])[::-1]
-    found = (before > 0) & (after > 0) & (before + after - excess > _BURST_SUM)
+    runs = true_runs((running(excess) > 0) & (running(excess[::-1])[::-1] > 0))
+    total, found = np.append(0, np.cumsum(excess)), np.zeros(len(excess), bool)
+    for start, stop in runs[total[runs[:, 1]] - total[runs[:, 0]] > _BURST_SUM]:
+        found[start:stop] = True
     return binary_dilation(found, iterations=_BURST_MARGIN) if found.any() else found

@@ -21,7 +21,7 @@ from skyloom.streams.constant import is_constant
 from skyloom.streams.held import with_short_chunks_held
 from skyloom.streams.model import Chunk, Stream
 
-_MOST_ROUNDS = 4
+_MOST_ROUNDS = 6
 _SETTLED = 0.1  # the share of the events that may still change in the last round
 _TOLERANCE, _MOST_ITERATIONS = 1e-4, 200  # glitches show against a rough map too
 _MOSTLY_STUCK = 0.5
@@ -137,7 +137,7 @@ def _judge(stream: Stream, settings: MapSettings, team: Team, dropped: dict[str,
             pointing = layout.pointing(fit.form)
         if number > 1 and fit.form == "bilinear":
             settings = replace(settings, pointing="bilinear")
-        found = Judge(pointing, fit, whole, crossing_samples).glitches(dropped)
+        found = Judge(pointing, fit, whole, crossing_samples).glitches(dropped, number == 1)
         sightings, now = found, {(seen.event.chunk, seen.event.start // 8) for seen in found}
         if len(now ^ before) <= _SETTLED * len(now) or max((seen.event.sigmas for seen in found), default=0) < 7:
             break

@@ -68,9 +68,9 @@ def gather_evidence(
     gradients = _gradients(equations, x) if slopes else x
     with team.together():
         parts = team.map(of_tile, tiles)
-    count, residual, sky, overlap, scatter = team.sum(sum((part[0] for part in parts), np.zeros(5)))
+    count, residual, sky, overlap, scatter = team.sum(sum((part[0] for part in parts), np.zeros(5))).tolist()
     kept, sigmas = _sky_kept(team.sum(sum((part[1] for part in parts), np.zeros((2, 3, _OCTAVES)))))
-    return Evidence(residual / max(count, 1), sky / max(count, 1), overlap / np.sqrt(scatter or 1), kept, sigmas)
+    return Evidence(residual / max(count, 1), sky / max(count, 1), overlap / (scatter or 1) ** 0.5, kept, sigmas)
 
 
 def _sky_kept(bands: Array) -> tuple[float, float]:

@@ -112,7 +112,7 @@ class Search:
             nearest = None
         explained, unknowns, variance = fit.score
         fall = (explained - rival[0]) / max(min(variance, rival[2]), 1e-300)
-        self.gain = (fall - (unknowns - rival[1])) / np.sqrt(2 * rival[1])
+        self.gain = (fall - (unknowns - rival[1])) / (2 * rival[1]) ** 0.5
         return fit if self.gain > _CLEAR_GAIN else nearest or self._fit("nearest", self._sources, rounds=self._rounds)
 
     def _fit(self, form: str, sources: Array, *, rival: list[float] | None = None, rounds: int | None = None) -> Fit:

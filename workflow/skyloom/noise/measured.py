@@ -11,7 +11,8 @@ from skyloom.noise.periodogram import BINS_A_DECADE
 _HALF_BIN = 0.5 * np.log(10) / BINS_A_DECADE
 _LINE_NEIGHBOURS, _LINE_SIGMAS, _LINE_FACTOR = 6, 4.5, 1.3
 _FEWEST_MODES, _ENOUGH_MODES, _NARROWEST = 6, 300, np.log(10) / 20  # of a band; the last is in log frequency
-_FLAT, _BEND = -0.08, 0.15  # slopes over an octave
+_FLAT, _BEND, _CLIFF = -0.08, 0.15, -4.5  # slopes over an octave
+_HIGHEST_QUARTERS = 14  # of an octave; a filter lies among them
 _DEEPEST_ROLL_OFF = 1e-4
 
 
@@ -86,18 +87,36 @@ def _white_level(nodes: Array, power: Array, counts: Array, log_useful_hz: float
 
     centres = np.arange(nodes[-1] - 0.3 * np.log(2), nodes[0] - 1, -0.25 * np.log(2))
     levels, errors = np.transpose([level(centre) for centre in centres])
-    slopes, flattest = (levels[:-4] - levels[4:]) / np.log(2), 0
-    for index, slope in enumerate(slopes):
-        if slope < slopes[flattest] - _BEND - 3 * errors[index + 4] or errors[index + 4] > 0.2:
-            break
-        flattest = index if slope > slopes[flattest] else flattest
-        if slope > _FLAT:
-            break
-    bends = flattest and slopes[flattest] > slopes[0] + _BEND
-    chosen = flattest + 2 if bends else 0
+    chosen = _plateau(levels, errors)
     useful = int(np.argmin(np.abs(centres - log_useful_hz))) if log_useful_hz < centres[0] else 0
     if useful > chosen and levels[useful] > levels[chosen] + 0.3 + 3 * errors[useful]:
         chosen = useful
     # A blue spectrum, or one with a bump at the top, is lowest somewhere further down.
     lowest = chosen + int(np.argmin((levels + 3 * errors)[chosen:]))
     return float(centres[chosen]) if chosen else np.inf, float(np.exp(levels[lowest]))
+
+
+def _plateau(levels: Array, errors: Array) -> int:
+    """The index of the flat stretch below a roll-off, or 0. ``levels`` run down from the top in quarter octaves."""
+    slopes = (levels[:-4] - levels[4:]) / np.log(2)
+    if not slopes.size:
+        return 0
+
+    def flattest_below(first: int) -> int:
+        flattest = first
+        for index in range(first, len(slopes)):
+            if slopes[index] < slopes[flattest] - _BEND - 3 * errors[index + 4] or errors[index + 4] > 0.2:
+                break
+            flattest = index if slopes[index] > slopes[flattest] else flattest
+            if slopes[index] > _FLAT:
+                break
+        return flattest
+
+    # Beyond a sharp filter there may be a floor, of rounding or aliases. No 1/f noise falls so fast from so flat a top.
+    cliff = int(np.argmin(slopes[:_HIGHEST_QUARTERS]))
+    if slopes[cliff] < _CLIFF:
+        top = flattest_below(cliff)
+        if top < cliff + _HIGHEST_QUARTERS and np.all(np.abs(slopes[top : top + 4]) < 1):
+            return top + 2
+    top = flattest_below(0)
+    return top + 2 if slopes[top] > slopes[0] + _BEND else 0
