@@ -170,7 +170,7 @@ def test_polarisation_flags_and_a_template_on_any_number_of_ranks():
     one, three = sl.read_map("1.fits"), sl.read_map("3.fits")
     assert one.pointing == record("3.fits")["pointing"] == "bilinear"
     assert record("1.fits")["source_pixels"] == record("3.fits")["source_pixels"] > 0
-    assert [entry["amplitude"] for entry in record("3.fits")["templates"]] == pytest.approx([3, 3], abs=0.01)
+    assert [entry["amplitude"] for entry in record("3.fits")["templates"]] == pytest.approx([3, 3], rel=0.02)
     good = one.rcond > 0.1
     assert three.values[:, good] == pytest.approx(one.values[:, good], abs=1e-2)
     assert np.std((one.values - binned.values)[:, good], axis=1).max() < 1

@@ -15,7 +15,7 @@ from skyloom.cleaning.events import Kind
 from skyloom.cleaning.predictor import Predictor
 from skyloom.core.arrays import Array, robust_rms, true_runs
 
-SURE_SIGMAS = 5.5
+SURE_SIGMAS = 6.0
 _SPIKE_WIDTHS = (1, 2, 3, 5, 9, 16, 32, 64)
 _STEP_REACHES = (8, 64, 512)
 _TAIL_SAMPLES = (2, 4, 8, 16, 32)  # time constants of a spike that decays

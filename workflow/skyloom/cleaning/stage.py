@@ -139,7 +139,7 @@ def _judge(stream: Stream, settings: MapSettings, team: Team, dropped: dict[str,
             settings = replace(settings, pointing="bilinear")
         found = Judge(pointing, fit, whole, crossing_samples).glitches(dropped, number == 1)
         sightings, now = found, {(seen.event.chunk, seen.event.start // 8) for seen in found}
-        if len(now ^ before) <= _SETTLED * len(now) or max((seen.event.sigmas for seen in found), default=0) < 7:
+        if len(now ^ before) <= _SETTLED * len(now) or max((seen.event.sigmas for seen in found), default=0) < 8:
             break
     for name in odd:
         log.warning(

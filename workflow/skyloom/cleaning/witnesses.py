@@ -61,9 +61,12 @@ def unless_the_sky_did_it(
         witnesses[number] = np.count_nonzero((np.diff(clock) != 0) | (np.diff(time) > pass_samples))
         outdone[number] = seen.on_slope and sizes[others].max(initial=0) > seen.size / _COMPARABLE
     limits = np.array([_CHANCE_ON_SLOPE if seen.on_slope else _CHANCE_ELSEWHERE for seen in sightings])
-    glitch = ~outdone
+    fewest = np.array([2 if seen.on_slope else 3 for seen in sightings])
+    # A long event passes more places than a point does: a pixel's neighbourhood is three pixels across.
+    order, reach = np.argsort(sizes), np.array([(len(seen.pixels) + 2) / 3 for seen in sightings])
+    first_comparable, glitch = np.searchsorted(sizes[order], _COMPARABLE * sizes), ~outdone
     for _ in range(_ROUNDS):  # the sources' own events must not count towards what chance brings
-        background = np.sort(sizes[glitch])
-        expected = (len(background) - np.searchsorted(background, _COMPARABLE * sizes)) * samples[1:] / samples[0]
-        glitch &= (witnesses < 2) | (gammainc(np.maximum(witnesses, 1), expected) > limits)
+        from_size_up = np.cumsum((reach * glitch)[order][::-1])[::-1]
+        expected = from_size_up[first_comparable] * samples[1:] / samples[0]
+        glitch &= (witnesses < fewest) | (gammainc(np.maximum(witnesses, 1), expected) > limits)
     return [seen for seen, real in zip(sightings, glitch, strict=True) if real]

@@ -26,7 +26,9 @@ def _show_version(asked: bool) -> None:
 
 @app.callback()
 def _options(
-    ranks: Annotated[int | None, typer.Option(min=1, help="Refuse to run unless MPI joins this many ranks.")] = None,
+    ranks: Annotated[
+        int | None, typer.Option(min=1, help="Refuse to run unless MPI joins this many ranks. 1 runs without MPI.")
+    ] = None,
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
     """``stage`` reads ``ranks`` from the context."""

@@ -104,4 +104,6 @@ def try_writing(path: Path) -> None:
         with tempfile.TemporaryDirectory(prefix=".partial.", dir=folder) as trial:
             Path(trial, f".partial.{path.name}").write_bytes(b"0")
     except OSError as error:
-        raise Refusal(f"{path}: cannot be written ({error.strerror}); choose another place or name") from error
+        raise Refusal(
+            f"{path}: cannot be written ({error.strerror}); free some space, or choose another place or name"
+        ) from error

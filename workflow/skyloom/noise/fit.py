@@ -21,6 +21,8 @@ def fit_spectrum(sums: Periodogram, f_min_hz: float, highest_useful_hz: float) -
     law = _fit_law(frequency_hz, power, sums.modes, f_min_hz)
     misfit = _bound(law, frequency_hz) or _misfit(frequency_hz, power / law.power(frequency_hz), sums.free)
     measured = measured_model(frequency_hz, power, sums.free, law, highest_useful_hz)
+    if misfit and measured.roll_off and (halved := [hz for hz, passed in measured.roll_off if passed < 0.5]):
+        misfit = f"the noise rolls off, to half its white level by {halved[0]:.3g} Hz"
     return NoiseSpectrum(frequency_hz, power, sums.modes, law, measured, misfit)
 
 

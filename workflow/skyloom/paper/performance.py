@@ -85,7 +85,9 @@ def efficiency(lab: Lab) -> Figure:
         words = f"map tod.h5 --nside {lab.nside} --preconditioner diagonal --threads 1 --output map.fits".split()
         for ranks in [1, *counts]:  # the first run only fills the caches
             start = [*shlex.split(launcher or ""), "-n", str(ranks)] if ranks > 1 else []
-            subprocess.run([*start, sys.executable, "-m", "skyloom", *words], cwd=folder, check=True)
+            subprocess.run(
+                [*start, sys.executable, "-m", "skyloom", "--ranks", str(ranks), *words], cwd=folder, check=True
+            )
             record = json.loads(Path(folder, "map.json").read_text())
             indices.append(stream.samples * (record["iterations"] + 1) / record["solve_seconds"] / ranks)
     figure, (axes,) = panels()
