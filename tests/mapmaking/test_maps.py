@@ -247,3 +247,27 @@ def test_a_small_patch_at_high_resolution_holds_only_its_pixels():
     chunk = {"theta": 1 + 0.002 * THETA, "phi": 0.001 * PHI, "signal": NOISE}
     result = solve(chunk, nside=8192, tolerance=1e-4, memory_gb=0.5)
     assert np.array_equal(np.sort(result.sky.pixels), np.unique(hp.ang2pix(8192, chunk["theta"], chunk["phi"])))
+
+
+def test_azimuth_bins_can_divide_a_narrow_scan(caplog):
+    azimuth = np.radians(19.999 * np.sin(np.arange(60_000) / 31.7))  # across north
+    ground = np.array([3.0, -1, 0, -2])
+    chunk = ANGLES | {
+        "signal": seen(SKY, THETA, PHI) + ground[(np.degrees(azimuth) // 10).astype(int)],
+        "azimuth": azimuth,
+    }
+    assert list(solve(chunk, azimuth_bins=4, azimuth_span="scan").amplitudes.values()) == pytest.approx(
+        ground, abs=1e-4
+    )
+    assert not caplog.text
+    solve(chunk, azimuth_bins=8)
+    assert "fills only 2 of the 8" in caplog.text
+
+
+def test_a_split_does_not_report_the_other_halfs_chunks_as_dropped(caplog):
+    chunks = [
+        {"theta": THETA[i::4], "phi": PHI[i::4], "signal": NOISE[i::4], "period": np.full(15_000, i)} for i in range(4)
+    ]
+    for name in ("half1", "odd"):
+        assert sl.make_map(select_split(stream_of(*chunks), name), sl.MapSettings(nside=4)).samples == 30_000
+    assert not caplog.text

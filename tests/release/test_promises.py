@@ -67,3 +67,10 @@ def test_a_stored_batch_and_config_give_the_stored_band_powers(stored):
     then, now = Table.read("bandpowers.ecsv"), Table.read("again/bandpowers.ecsv")
     for name in then.colnames:
         assert np.array(now[name]) == pytest.approx(np.array(then[name]), abs=1e-9)
+
+
+def test_a_stored_checkpoint_is_resumed(stored):
+    command("map circles.h5 --nside 2 --checkpoint checkpoint.h5 --output resumed.fits")
+    command("map circles.h5 --nside 2 --output whole.fits")
+    assert record("resumed.fits")["resumed_from_iteration"] == 2
+    assert fits_values("resumed.fits") == pytest.approx(fits_values("whole.fits"), abs=1e-2)

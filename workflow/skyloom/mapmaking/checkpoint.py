@@ -26,7 +26,12 @@ from skyloom.streams.writer import _reserve as reserve
 _VECTORS = ("x", "r", "direction", "applied")
 _HEADER_BYTES = 1 << 16
 _UNCHANGED_BY = {"max_iterations": 1, "allow_unconverged": False, "memory_gb": None}  # a rerun may allow more
-_NAMED_IF_SET = ("pointing", "sources", "airmass")  # so that files from before these settings still match
+_NAMED_IF_SET = (
+    "pointing",
+    "sources",
+    "azimuth_span",
+    "airmass",
+)  # so that files from before these settings still match
 
 
 class Checkpoint:

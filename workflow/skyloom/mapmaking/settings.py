@@ -20,6 +20,7 @@ MODEL_KEYS = (
     "templates",
     "spin_harmonics",
     "azimuth_bins",
+    "azimuth_span",
     "airmass",
 )
 # Those that only allow more time or memory.
@@ -54,7 +55,10 @@ class MapSettings(Options):
     min_rcond: float = option(1e-3, "IQU pixels with a lower reciprocal condition number stay unsolved.", fraction)
     templates: Sequence[str] = option((), "Names of the stream's templates to fit with the map.", flag="--template")
     spin_harmonics: int = option(0, "Fit this many harmonics of the spin phase.", within(0, 1000))
-    azimuth_bins: int = option(0, "Fit a signal in this many bins around the horizon.", within(0, 5000))
+    azimuth_bins: int = option(0, "Fit a signal in this many bins of azimuth.", within(0, 5000))
+    azimuth_span: Literal["horizon", "scan"] = option(
+        "horizon", "Whether those bins divide the whole horizon, or only what the scan covers."
+    )
     airmass: bool = option(True, "Fit the airmass, where the stream holds an elevation that changes.")
     memory_gb: float | None = option(
         None, "Memory to use on each node; pointing that does not fit is streamed. null: what is free.", above_zero

@@ -35,9 +35,7 @@ class Layout:
     def __init__(self, stream: Stream, settings: MapSettings, team: Team, *, long_tiles: bool = False) -> None:
         self._stream, self._settings, self.team = stream, settings, team
         solved = settings.method != "binned"
-        self._templates = Templates(
-            stream, settings.templates, settings.spin_harmonics, settings.azimuth_bins, settings.airmass and solved
-        )
+        self._templates = Templates(stream, settings, team)
         if self._templates.labels and not solved:
             raise Refusal(f"{stream}: templates need a solve, and 'method' is binned; use --method gls")
         # Long tiles hold whole pointing periods; short ones spread a small stream over many cores.

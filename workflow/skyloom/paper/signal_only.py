@@ -110,8 +110,9 @@ def subpixel(lab: Lab) -> Figure:
     """The reference is the fine sky averaged over each of the map's pixels."""
     fine = lab.sky(nside=4 * lab.nside)
     truth, stream = resampled(fine, lab.nside, None)[0], lab.stream("signal", fine)
-    figure, axes = panels(1, 2, (6, 4.5))
+    figure, axes = panels(1, 3, (5, 4))
     maps = {"binned": lab.map(stream, method="binned"), "GLS": lab.map(stream)}
+    maps["GLS, bilinear"] = lab.map(stream, pointing="bilinear")
     losses = {}
     for name, result in maps.items():
         output = intensity(result.sky)
@@ -120,7 +121,10 @@ def subpixel(lab: Lab) -> Figure:
         axes[0].semilogx(lab.ell, losses[name], label=name)
     axes[0].set(xlabel=ELL, ylabel="power lost [%]")
     axes[0].legend()
-    show_map(axes[1], error(maps["GLS"], SkyMap.from_array(truth)), "GLS map less the pixel means of the sky", "uK")
+    residuals = {name: error(maps[name], SkyMap.from_array(truth)) for name in ("GLS", "GLS, bilinear")}
+    limit = 3 * float(np.nanstd(residuals["GLS"]))
+    for panel, (name, values) in zip(axes[1:], residuals.items(), strict=True):
+        show_map(panel, values, f"{name}, less the sky's pixel means", "uK", limit)
     ours = "; ".join(
         f"{name}: {loss[:9].mean():.2f}% at l <= 10, {loss[lab.high].mean():.2f}% at high l"
         for name, loss in losses.items()
@@ -130,6 +134,6 @@ def subpixel(lab: Lab) -> Figure:
         "not studied",
         ours,
         None,
-        "The paper's sky has the pixels of its map.",
+        "The paper's sky has the pixels of its map. Steeper noise loses far more under its pointing.",
     )
     return figure

@@ -8,8 +8,11 @@ import numpy as np
 from skyloom.core.arrays import Array
 from skyloom.core.compiled import kernel
 from skyloom.core.errors import Refusal, nearest
+from skyloom.core.parallel import Team
+from skyloom.mapmaking.settings import MapSettings
 from skyloom.mapmaking.sharing.rows import row_count, row_of
 from skyloom.mapmaking.sharing.tiling import Tile
+from skyloom.mapmaking.signal.azimuth import azimuth_binner
 from skyloom.streams.model import Chunk, Stream
 
 _LEVEL_RAD = 1e-6
@@ -36,9 +39,10 @@ class TemplateColumns:
 class Templates:
     """Named series from the stream, harmonics of the spin phase, the airmass, and bins of azimuth."""
 
-    def __init__(
-        self, stream: Stream, series: Sequence[str], spin_harmonics: int, azimuth_bins: int, airmass: bool
-    ) -> None:
+    def __init__(self, stream: Stream, settings: MapSettings, team: Team) -> None:
+        series, spin_harmonics, azimuth_bins = settings.templates, settings.spin_harmonics, settings.azimuth_bins
+        airmass = settings.airmass and settings.method != "binned"
+        self._bin_azimuths = azimuth_binner(stream, azimuth_bins, settings.azimuth_span, team)
         stored = {name for chunk in stream.chunks for name in chunk.templates}
         for name in set(series) - stored:
             raise Refusal(f"{stream}: no chunk has a dataset 'templates/{name}'; {nearest(name, sorted(stored))}")
@@ -76,8 +80,7 @@ class Templates:
         if self._airmass and chunk.elevation is not None:
             values[len(self.series) + 2 * self.spin_harmonics] = _airmass(chunk, start, stop, bad)
         if self.azimuth_bins:
-            turns = chunk.values("azimuth", start, stop, bad) / (2 * np.pi)
-            slots[-1] += np.floor(turns * self.azimuth_bins).astype(np.int32) % self.azimuth_bins
+            slots[-1] += self._bin_azimuths(chunk.values("azimuth", start, stop, bad))
             values[-1] = 1
         if bad is not None:
             values[:, bad] = 0
