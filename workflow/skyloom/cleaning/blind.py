@@ -11,6 +11,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from skyloom.core.arrays import Array, robust_rms
+from skyloom.mapmaking.setup import Layout
 from skyloom.mapmaking.sharing.tiling import Tile
 from skyloom.mapmaking.signal.gaps import bridge_gaps, bridged_signal
 from skyloom.mapmaking.signal.pointing import Pointing
@@ -29,10 +30,11 @@ class _Sums(NamedTuple):
     gain_error: float
 
 
-def find_blind(pointing: Pointing, detectors: list[str], crossing_samples: float) -> tuple[list[str], list[str]]:
+def find_blind(layout: Layout, detectors: list[str], crossing_samples: float) -> tuple[list[str], list[str]]:
     """Those that see no sky at all, and those that see one, but not the others'."""
     if len(detectors) < 2:
         return [], []
+    pointing = layout.pointing()
     window = 2 * round(max(_WINDOW_CROSSINGS * crossing_samples, 16) / 2) + 1
     sums = _regress(pointing, detectors, window)
     judged = {name: own for name, own in sums.items() if own.sky > _SURE_SIGMAS * own.sky_error}

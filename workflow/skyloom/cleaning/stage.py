@@ -113,7 +113,7 @@ def _judge(stream: Stream, settings: MapSettings, team: Team, dropped: dict[str,
         before = {(seen.event.chunk, seen.event.start // 8) for seen in sightings}
         current = without_events(stream, [seen.event for seen in sightings], dropped)
         rounds = Rounds(current, settings, team, sources)
-        blind, odd = find_blind(rounds.layout.pointing(), current.detectors, crossing_samples)
+        blind, odd = find_blind(rounds.layout, current.detectors, crossing_samples)
         if blind:
             dropped |= dict.fromkeys(blind, "it is blind: it does not see the sky that the others see")
             current = without_events(current, [], dropped)

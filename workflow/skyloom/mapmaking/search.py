@@ -15,6 +15,7 @@ from skyloom.mapmaking.checkpoint import Checkpoint
 from skyloom.mapmaking.evidence import Evidence, gather_evidence
 from skyloom.mapmaking.settings import MapSettings
 from skyloom.mapmaking.setup import Layout, build_weights
+from skyloom.mapmaking.signal.bilinear import Bilinear
 from skyloom.mapmaking.solver import MapMaker, Solution
 from skyloom.mapmaking.sources import find_sources
 from skyloom.streams.findings import Findings
@@ -106,6 +107,8 @@ class Search:
             rival = fit.score
             if not fit.solution.converged:
                 self._checkpoint = None  # the file stays that of the solve which a rerun should finish
+            if not fit.maker.pointing.has_room(fit.maker.pointing.sample_bytes + Bilinear.bytes_a_sample):
+                fit.maker.pointing.make_room(np.inf)  # the two would not fit side by side
             nearest: Fit | None = fit
             fit = self._fit("bilinear", self._sources, rival=rival)
         else:

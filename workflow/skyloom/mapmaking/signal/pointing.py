@@ -169,7 +169,7 @@ class Pointing:
         return all(self.team.gather(held + bytes_a_sample * self._samples <= self._budget_bytes))
 
     def make_room(self, bytes_a_sample: float) -> None:
-        left_bytes = self._budget_bytes - bytes_a_sample * self._samples
+        left_bytes = max(0.0, self._budget_bytes - bytes_a_sample * max(1, self._samples))
         kept = _tiles_that_fit(list(self._cache), self.sample_bytes, left_bytes)
         self._cache = {tile: self._cache[tile] for tile in self._cache if tile in kept}
 
