@@ -1,3 +1,5 @@
+import shlex
+from functools import cache
 from pathlib import Path
 
 import h5py
@@ -7,11 +9,11 @@ import pytest
 import skyloom as sl
 from astropy.table import Table
 from skyloom.plots.products import _spectrum
-from skyloom.spectra.estimator import Estimator, sky_weights
+from skyloom.spectra.estimator import Estimator
 from skyloom.spectra.files import write_spectrum
 from skyloom.spectra.theory import read_theory
 from skyloom.spectra.windows import beam_window, pixel_window
-from support import WMAP, WMAP_MASK, command
+from support import WMAP, WMAP_MASK, call
 
 ORDER = ("TT", "EE", "BB", "TE", "TB", "EB")
 HEALPY_ORDER = [0, 1, 2, 3, 5, 4]
@@ -20,7 +22,7 @@ HEALPY_ORDER = [0, 1, 2, 3, 5, 4]
 @pytest.mark.parametrize(("bands", "reference"), [("W", "W_*_IQU"), ("W", "W_*_II"), ("WV", "WVxspec")])
 def test_wmap_pseudo_spectra(outside_data, bands, reference):
     maps = [outside_data / WMAP.format(band) for band in bands]
-    command("spectrum --pseudo --lmax 64 --output cl.ecsv --mask", outside_data / WMAP_MASK, *maps)
+    call("spectrum --pseudo --lmax 64 -o cl.ecsv --mask " + shlex.join(map(str, [outside_data / WMAP_MASK, *maps])))
     table, expected = Table.read("cl.ecsv"), hp.read_cl(next(outside_data.glob(f"spectra/cl_*_{reference}*")))
     for name, values in zip(ORDER, np.atleast_2d(expected), strict=False):
         assert np.abs(table[name] - values)[1:].max() < 1e-4 * np.abs(values).max()
@@ -38,6 +40,7 @@ def test_beam_is_healpys():
     assert beam_window(33, 700) == pytest.approx(hp.gauss_beam(np.radians(33 / 60), 700, pol=True).T[:2])
 
 
+@cache
 def skies(count, nside=32):
     ell = np.arange(3 * nside)
     shape = (ell >= 2) / (ell + 10.0) ** 2
@@ -50,8 +53,8 @@ def skies(count, nside=32):
 def test_masked_band_powers_return_to_their_full_sky_values(outside_data, apodise_deg):
     theory, maps = skies(100)
     mask = sl.read_map(outside_data / WMAP_MASK)
-    estimator = Estimator(sky_weights([sl.SkyMap.from_array(maps[0])], mask, apodise_deg), True, bin_width=9)
-    masked = np.mean([estimator(sky) for sky in maps], axis=0)
+    estimator = Estimator.for_maps([sl.SkyMap.from_array(maps[0])], mask, apodise_deg, bin_width=9, threads=1)
+    masked = np.mean([estimator(sky[:, estimator.area.pixels]) for sky in maps], axis=0)
     full = np.mean([hp.anafast(sky, lmax=64) for sky in maps], axis=0)[HEALPY_ORDER, 2:].reshape(6, 7, 9).mean(axis=2)
     print(np.abs(masked[:4] / full[:4] - 1).round(3))
     assert masked[:4] == pytest.approx(full[:4], rel=0.03)
@@ -66,7 +69,7 @@ def test_unseen_pixels_beam_units_and_windows():
     header = [("BEAMFWHM", 120.0)]
     hp.write_map("a.fits", np.where(hole, hp.UNSEEN, smooth), column_units="mK", extra_header=header, dtype=float)
     hp.write_map("b.fits", np.where(hole, np.nan, smooth * 1e3), column_units="uK", extra_header=header, dtype=float)
-    command("spectrum a.fits b.fits --bin-width 8 --lmax 57 --output cl.ecsv")
+    call("spectrum a.fits b.fits --bin-width 8 --lmax 57 --output cl.ecsv")
     table = Table.read("cl.ecsv")
     plain = sl.power_spectrum(sl.SkyMap.from_array(sky), mask=sl.SkyMap.from_array(~hole), bin_width=8, lmax=57)
     assert table.colnames == ["ell", "ell_min", "ell_max", *ORDER]

@@ -9,6 +9,7 @@ from typer import Argument, Option
 from skyloom.commands.stage import Mask, MaskFrame, Output, Threads, stage
 from skyloom.core.errors import Refusal
 from skyloom.core.frames import Frame
+from skyloom.spectra.settings import Weights
 
 MapColumn = Annotated[str | None, Option(help="The map's column, or three as I,Q,U; by default found by name.")]
 MaskColumn = Annotated[str | None, Option(help="The mask's column; by default the first.")]
@@ -64,6 +65,10 @@ def spectrum(
     bin_width: Annotated[int | None, Option(help="Multipoles in a band.")] = None,
     pseudo: Annotated[bool, Option("--pseudo", help="Do not correct for the mask.")] = False,
     apodise_deg: Annotated[float, Option(min=0, help="Width of the taper at every edge.")] = 0,
+    weights: Annotated[
+        Weights, Option(help="Of the pixels, from the map's covariance; auto suits its signal-to-noise.")
+    ] = "uniform",
+    pure_b: Annotated[bool, Option("--pure-b", help="Keep E modes out of B; needs tapered edges.")] = False,
     beam_fwhm_arcmin: Annotated[float | None, Option(min=0, help="Remove this Gaussian beam.")] = None,
     pixel_window: Annotated[bool, Option("--pixel-window", help="Remove the pixel window.")] = False,
     threads: Threads = None,
@@ -83,6 +88,8 @@ def spectrum(
             bin_width=bin_width,
             pseudo=pseudo,
             apodise_deg=apodise_deg,
+            weights=weights,
+            pure_b=pure_b,
             beam_fwhm_arcmin=beam_fwhm_arcmin,
             remove_pixel_window=pixel_window,
             threads=threads,

@@ -1,17 +1,26 @@
-"""How a mask couples multipoles, and the inverse of that (MASTER; Hivon et al. 2002)."""
+"""How weights couple multipoles, and the inverse of that (MASTER; Hivon et al. 2002).
 
-from itertools import pairwise
+Weights multiply the sky's correlation function by their own, xi. So the coupling of l' into l is
+
+    K[l, l'] = (2 l' + 1) / 2  integral of  d^l(theta) xi(theta) d^l'(theta)  over cos(theta),
+
+which Gauss-Legendre quadrature gives exactly. Summing l into bands first means that K itself is never formed.
+"""
+
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
-from ducc0.misc.experimental import coupling_matrix_rect
+from ducc0.misc import GL_thetas, GL_weights
 
-from skyloom.core.arrays import Array
+from skyloom.core.arrays import Array, slabs
 from skyloom.core.errors import Refusal
-from skyloom.spectra.harmonics import analyse, cross_spectra
+from skyloom.spectra.weighting import Weighting
+from skyloom.spectra.wigner import wigner_sums
 
-_MOST_PIECES = 800
+_MOST_PIECES, _ANGLES_AT_ONCE = 800, 512
 _WELL_CONDITIONED, _SINGULAR = 100, 1e8
+T, E, B = range(3)
 
 
 class Decoupling(NamedTuple):
@@ -21,53 +30,104 @@ class Decoupling(NamedTuple):
     windows: Array
 
 
+class _Kernel:
+    """K for a pair of fields. Of two polarised ones, ``sign`` 1 couples EE + BB, and -1 couples EE - BB, or EB."""
+
+    def __init__(self, weighting: Weighting, spectra: Array, fields: tuple[int, int], sign: int = 1) -> None:
+        self._reach = reach = (spectra.shape[-1] - 1) // 2
+        self._theta, quadrature = GL_thetas(2 * reach + 1), GL_weights(2 * reach + 1, 1) / (4 * np.pi)
+        first, second = (0 if field == T else 2 for field in fields)
+        self._sky_spins, self._terms = (first, sign * second), []
+        for i, j in product(*(weighting.of_field[field] for field in fields)):
+            one, other = weighting.windows[i], weighting.windows[j]
+            power = (spectra[0, i, j] + sign * spectra[1, i, j]) * (2 * np.arange(2 * reach + 1) + 1) / (4 * np.pi)
+            xi = wigner_sums((one.spin, sign * other.spin), self._theta, power, np.array([0, len(power)]))[0]
+            spins = (first - one.spin, sign * (second - other.spin))
+            self._terms.append((spins, one.factor(reach) * other.factor(reach), xi * quadrature))
+
+    def _means(self, cuts: Array) -> Array:
+        sums = sum(wigner_sums(spins, self._theta, factor, cuts) * xi for spins, factor, xi in self._terms)
+        return sums / np.diff(cuts)[:, None]
+
+    def between(self, cuts: Array) -> Array:
+        """The mean pseudo-spectrum in each piece, from unit C_l in each."""
+        modes = 2.0 * np.arange(self._reach + 1) + 1
+        return self._means(cuts) @ wigner_sums(self._sky_spins, self._theta, modes, cuts).T
+
+    def response(self, rows: Array, cuts: Array) -> Array:
+        """What these combinations of the pieces gain from each C_l."""
+        left, ell = rows @ self._means(cuts), np.arange(self._reach + 2)
+        total = np.zeros((len(rows), self._reach + 1))
+        for a, b in slabs(0, len(self._theta), _ANGLES_AT_ONCE):
+            total += left[:, a:b] @ wigner_sums(self._sky_spins, self._theta[a:b], 2.0 * ell + 1, ell).T
+        return total
+
+
+# Spectra that are solved for together. Each kernel comes with its share in the coupling of spectrum j into spectrum i.
+_System = list[tuple[_Kernel, Array]]
+
+
 def band_means(edges: Array, lmax: int) -> Array:
     ell = np.arange(lmax + 1)
     return ((edges[:-1, None] <= ell) & (ell < edges[1:, None])) / np.diff(edges)[:, None]
 
 
-def decouple(weights: Array, smoothing: Array, edges: Array, threads: int) -> Decoupling:
+def decouple(weighting: Weighting, smoothing: Array, edges: Array) -> Decoupling:
     """``smoothing`` is the beam and pixel factor on each spectrum, up to the last multipole solved for."""
     count, reach = len(smoothing), smoothing.shape[1] - 1
     # A plain sum over pixels sees the mask as a comb of points. With that comb's spectrum taken as far
     # as it can couple two multipoles, aliasing is corrected along with the mask.
-    lmax = 2 * reach
-    alm = analyse(weights[None], lmax, 0, threads)
-    kinds = (0, 1, 4) if count > 1 else (0,)
-    kernels = np.empty((4 if count > 1 else 1, reach + 1, reach + 1))
-    coupling_matrix_rect(np.repeat(cross_spectra(alm, alm, lmax), len(kinds), axis=0), kinds, kernels, threads)
-    kernels *= 2 * np.arange(reach + 1) + 1
+    spectra = weighting.window_spectra(2 * reach)
+
+    def alone(fields: tuple[int, int], row: int, sign: int = 1) -> Array:
+        system = [(_Kernel(weighting, spectra, fields, sign), np.ones((1, 1)))]
+        return _invert(system, smoothing[row], edges, 2 if row else 0)[:, 0, :, 0]
+
     result = np.zeros((2, count, len(edges) - 1, count, reach + 1))
-    result[:, 0, :, 0] = _invert(kernels[0], smoothing[0], edges, 0)
-    if count > 1:
-        _, mixed, plus, minus = kernels
+    result[:, 0, :, 0] = alone((T, T), 0)
+    if count == 1:
+        return Decoupling(*result)
+    result[:, 3, :, 3], result[:, 5, :, 5] = alone((T, E), 3), alone((E, B), 5, -1)
+    if weighting.of_field[E] == weighting.of_field[B]:
         # EE + BB and EE - BB each couple only to themselves.
-        total, difference = (_invert(plus + sign * minus, smoothing[1], edges, 2) for sign in (1, -1))
+        total, difference = alone((E, E), 1), result[:, 5, :, 5]
         result[:, 1, :, 1] = result[:, 2, :, 2] = (total + difference) / 2
         result[:, 1, :, 2] = result[:, 2, :, 1] = (total - difference) / 2
-        result[:, 3, :, 3] = result[:, 4, :, 4] = _invert(mixed, smoothing[3], edges, 2)
-        result[:, 5, :, 5] = difference
+        result[:, 4, :, 4] = result[:, 3, :, 3]
+    else:
+        system = [
+            (_Kernel(weighting, spectra, (field, field), sign), np.array(shares) / 2)
+            for sign in (1, -1)
+            for field, shares in ((E, [[1, sign], [0, 0]]), (B, [[0, 0], [sign, 1]]))
+        ]
+        result[:, 1:3, :, 1:3] = _invert(system, smoothing[1], edges, 2)
+        result[:, 4, :, 4] = alone((T, B), 4)
     return Decoupling(*result)
 
 
-def _invert(kernel: Array, smoothing: Array, edges: Array, lowest: int) -> Array:
+def _invert(system: _System, smoothing: Array, edges: Array, lowest: int) -> Array:
     """Solve in pieces of bands as narrow as the mask allows, so that a steep spectrum biases little."""
-    reach, width = len(kernel) - 1, int(edges[1] - edges[0])
+    reach, width, count = len(smoothing) - 1, int(edges[1] - edges[0]), len(system[0][1])
     spans = [*range(lowest, edges[0]), *edges, *range(edges[-1] + width, reach + 1, width)]
     step = 1 + reach // _MOST_PIECES
     while True:
-        cuts = [np.linspace(a, b, max(1, (b - a) // step) + 1) for a, b in pairwise([*spans, reach + 1])]
-        means = band_means(np.unique(np.concatenate(cuts).astype(int)), reach)
-        coupled = means @ kernel
-        square = coupled @ (means > 0).T
+        parts = [np.linspace(a, b, max(1, (b - a) // step) + 1) for a, b in pairwise([*spans, reach + 1])]
+        cuts = np.unique(np.concatenate(parts).astype(int))
+        square = sum(np.kron(shares, kernel.between(cuts)) for kernel, shares in system)
         condition = np.linalg.cond(square, 1)
         if condition < _WELL_CONDITIONED or (step >= width and (lowest == 2 or condition < _SINGULAR)):
             break
         if step >= width:  # too little sky to tell the monopole and dipole from the first band
-            return _invert(kernel, smoothing, edges, 2)
+            return _invert(system, smoothing, edges, 2)
         step *= 2
     if not condition < _SINGULAR:
         raise Refusal("'bin_width' is too small for this little sky: the bands cannot be told apart; raise it")
+    means = band_means(cuts, reach)
     unsmoothed = band_means(edges, reach) @ (means > 0).T / np.maximum(means @ smoothing, 1e-300)
-    solved = np.linalg.solve(square.T, unsmoothed.T).T
-    return np.array([solved @ means, solved @ coupled * smoothing])
+    solved = np.linalg.solve(np.transpose(square), np.kron(np.eye(count), unsmoothed).T).T
+    solved = solved.reshape(-1, count, len(means))
+    windows = np.zeros((len(solved), count, reach + 1))
+    for kernel, shares in system:
+        i = np.flatnonzero(shares[:, 0])[0]  # each kernel feeds one pseudo-spectrum
+        windows += kernel.response(solved[:, i], cuts)[:, None] * shares[i][:, None] * smoothing
+    return np.array([solved @ means, windows]).reshape(2, count, -1, count, reach + 1)

@@ -12,6 +12,7 @@ from skyloom.core.compiled import kernel
 from skyloom.maps.pixels import nside_of
 
 SPECTRA = ("TT", "EE", "BB", "TE", "TB", "EB")
+PAIRS = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))  # the fields of each, of T, E and B
 _PARTS = ((slice(0, 1), 0), (slice(1, 3), 2))
 
 
@@ -52,7 +53,7 @@ def analyse(maps: Array, lmax: int, iterations: int = 3, threads: int = 1) -> Ar
 
 def cross_spectra(a: Array, b: Array, lmax: int) -> Array:
     """TT, or all of ``SPECTRA``. Mixed spectra of two maps are the mean of both orders."""
-    pairs = [(0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2)][: 1 if len(a) == 1 else 6]
+    pairs = PAIRS[: 1 if len(a) == 1 else 6]
     return np.array([(_cross(a[i], b[j], lmax) + _cross(a[j], b[i], lmax)) / 2 for i, j in pairs])
 
 
