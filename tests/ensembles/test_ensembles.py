@@ -9,8 +9,9 @@ import yaml
 from astropy.table import Table
 from scipy import stats
 from skyloom.config.loading import merged
-from skyloom.ensembles.statistics import calibrate, null_test
-from support import command, fits_values, mixed_flags, noisy_chunk, record, write_by_hand
+from skyloom.ensembles.nulls import overall_probabilities
+from skyloom.ensembles.statistics import calibrate, pooled_chi_square
+from support import call, command, fits_values, mixed_flags, noisy_chunk, record, write_by_hand
 
 SMALL = {
     "simulation": {
@@ -42,7 +43,8 @@ def configure(*changes):
 
 
 def batch(first, last, options="", name="batch.h5", **how):
-    command(f"ensemble --config config.yaml --first {first} --last {last} {options} --output {name}", **how)
+    line = f"ensemble --config config.yaml --first {first} --last {last} {options} --threads 1 --output {name}"
+    command(line, **how) if how else call(line)
     with h5py.File(name) as file:
         return {key: values[:] for key, values in file["spectra"].items()}, file["expected"][:]
 
@@ -54,7 +56,7 @@ def test_estimate_is_unbiased_and_its_errors_are_right(changes):
         changes,
         {"simulation": {"circles": True}, "map": {"tolerance": 1e-6}, "splits": {"pairs": ["periods"] * (not changes)}},
     )
-    spectra, expected = batch(1, 500, "--threads 1")
+    spectra, expected = batch(1, 500)
     calibration = calibrate({kind: bands[:300] for kind, bands in spectra.items()}, expected)
     ell = np.arange(2, 32)
     truth = np.outer([1000, 100, 30, 150, 0, 0], (2 * np.pi / (ell * (ell + 1))).reshape(5, 6).mean(axis=1))[
@@ -76,13 +78,17 @@ def test_estimate_is_unbiased_and_its_errors_are_right(changes):
     assert (calibration.noise_bias / calibration.errors).max() > 2  # so the test would notice its absence
     if not changes:
         nulls = spectra["null_periods"]
-        assert stats.kstest([null_test(null, nulls[:300])[1][0] for null in nulls[300:]], "uniform").pvalue > 0.001
-        assert null_test(3 * nulls[400], nulls[:300])[1][0] < 0.01
+
+        def probability(null):
+            return overall_probabilities(pooled_chi_square(null, nulls[:300]), np.array([5]))[0]
+
+        assert stats.kstest([probability(null) for null in nulls[300:]], "uniform").pvalue > 0.001
+        assert probability(3 * nulls[400]) < 0.01
 
 
 def spectrum_of_stages(stream, options=""):
-    command(f"map {stream} --nside 16 --tolerance 1e-9 {options} --output map.fits")
-    command("spectrum map.fits --bin-width 6 --lmax 31 --beam-fwhm-arcmin 240 --pixel-window --output cl.ecsv")
+    call(f"map {stream} --nside 16 --tolerance 1e-9 {options} --output map.fits")
+    call("spectrum map.fits --bin-width 6 --lmax 31 --beam-fwhm-arcmin 240 --pixel-window --output cl.ecsv")
     return Table.read("cl.ecsv")["TT"].value
 
 
@@ -92,8 +98,8 @@ def test_a_realisation_is_the_same_in_any_batch_on_any_ranks_and_through_the_sta
     for kind in ("noise", "signal", "sum"):
         assert alone[kind][0] == pytest.approx(together[kind][1], rel=1e-6)
     assert not Path("streams").exists()
-    command("simulate --config config.yaml --realisation 3 --output tod.h5")
-    command("average tod.h5 --output circles.h5")
+    call("simulate --config config.yaml --realisation 3 --output tod.h5")
+    call("average tod.h5 --output circles.h5")
     assert spectrum_of_stages("circles.h5") == pytest.approx(together["sum"][1, 0], rel=1e-6)
     assert fits_values("map.fits") == pytest.approx(fits_values("maps/3_sum.fits"), abs=1e-4)
     with h5py.File("batch.h5") as file:
@@ -105,12 +111,12 @@ def test_a_realisation_is_the_same_in_any_batch_on_any_ranks_and_through_the_sta
 def test_imported_data_lend_their_pointing_flags_and_fitted_noise():
     flags = mixed_flags(np.random.default_rng(0), 100_000)
     write_by_hand("data.h5", {"a/0": noisy_chunk(100_000, flags=flags, net=77.0)}, unit="mK")
-    command("noise data.h5 --nside 16 --output noise.h5")
+    call("noise data.h5 --nside 16 --output noise.h5")
     configure(
         {"input": {"files": ["data.h5"]}, "spectrum": {"beam_fwhm_arcmin": 240}, "ensemble": {"keep_streams": True}}
     )
     spectra, _ = batch(5, 5, "--like data.h5 --noise noise.h5")
-    command("simulate --config config.yaml --realisation 5 --like data.h5 --noise noise.h5 --output tod.h5")
+    call("simulate --config config.yaml --realisation 5 --like data.h5 --noise noise.h5 --output tod.h5")
     assert spectrum_of_stages("tod.h5", "--noise noise.h5") == pytest.approx(spectra["sum"][0, 0], rel=1e-6)
     with h5py.File("streams/5_noise.h5") as file:
         assert np.array_equal(file["a/0/flags"], flags)

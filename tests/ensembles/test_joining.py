@@ -7,8 +7,9 @@ import h5py
 import healpy as hp
 import numpy as np
 import pytest
+from astropy.table import Table
 from skyloom import Refusal
-from support import ROOT, call, record
+from support import ROOT, call, fits_values, record
 
 SETTINGS = "--config config.yaml --set simulation.sky.cmb=table.txt --set spectrum.mask=mask.fits --threads 1"
 
@@ -46,6 +47,9 @@ def test_a_difference_of_any_kind_is_named():
     table(1000)
     mask(3)
     batch(41)
+    for first in (11, 41):  # with their maps, they could be measured under any mask
+        with h5py.File(f"{first}.h5", "r+") as file:
+            del file["parts/all/maps"]
     for other, key in (("21", "simulation.seed"), ("31", "simulation.sky.cmb"), ("41", "spectrum.mask")):
         with pytest.raises(Refusal, match=f"{other}.h5: differs from 11.h5 in '{key}'"):
             debias(f"11.h5 {other}.h5")
@@ -62,6 +66,27 @@ def test_what_changes_no_realisation_does_not_part_them():
     mask(2, "copy.fits")
     batch(21, "--set spectrum.mask=copy.fits --set map.max_iterations=99 --set ensemble.realisations=50")
     assert debias("11.h5 21.h5")["realisations"] == 6
+
+
+def test_stored_maps_are_measured_again_as_a_new_batch_would_be():
+    changed = "--set spectrum.bin_width=3 --set spectrum.lmax=5"
+    mask(9)
+    batch(14)
+    debias("11.h5 14.h5", f"{changed} --last 14")
+    call(f"ensemble {SETTINGS} --first 11 --last 14 {changed} -o fresh.h5")
+    with h5py.File("covariance.h5") as again, h5py.File("fresh.h5") as fresh:
+        assert list(again["realisations"]) == [11, 12, 13, 14]
+        assert again["band_powers/sum"][:] == pytest.approx(fresh["spectra/sum"][:], rel=1e-9)
+        assert Table.read("bands.ecsv")["TT_input"].value == pytest.approx(fresh["expected"][0], rel=1e-9)
+        pixels = fresh["pixels"][:]
+        assert fits_values("noise_variance.fits")[pixels] == pytest.approx(fresh["squares/noise"][0] / 3)
+    assert np.array_equal(fits_values("weights.fits")[pixels], pixels >= 9)
+
+
+def test_a_map_with_another_pointing_is_refused():
+    call(f"map {ROOT}/tests/release/format1/circles.h5 --nside 2 --pointing bilinear --threads 1 -o map.fits")
+    with pytest.raises(Refusal, match=r"'pointing' nearest, and map\.fits with bilinear"):
+        debias("11.h5")
 
 
 def test_data_that_were_mapped_another_way_get_a_warning():

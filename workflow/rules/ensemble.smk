@@ -1,10 +1,17 @@
+CROSSED = [f"{RESULTS}/splits/{name}.fits" for name in PAIRS.get(settings.spectrum.cross, ())]
+# A batch that stores no maps has to measure them at once, under the mask and the weights of the data.
+MEASURED_AT_ONCE = not settings.ensemble.store_maps
+WEIGHED_LIKE = (CROSSED or [f"{RESULTS}/map.fits"]) * (MEASURED_AT_ONCE and settings.spectrum.weights == "auto")
+
+
 rule batch:
     """A batch of realisations, on one set-up."""
     input:
         streams=ENSEMBLE_FILES["like"],
         noise=plan.noise,
         theory=ENSEMBLE_FILES["theory"],
-        named=settings.files_read("simulation.", "map.", "spectrum."),
+        maps=WEIGHED_LIKE,
+        named=settings.files_read("simulation.", "map.", *["spectrum."] * MEASURED_AT_ONCE),
     output:
         batch=f"{RESULTS}/ensemble/batches/{{first}}-{{last}}.h5",
         record=f"{RESULTS}/ensemble/batches/{{first}}-{{last}}.json",
@@ -22,8 +29,8 @@ rule batch:
         **jobs.resources(parallel=True, solves=maps_in_batch),
     params:
         skyloom=jobs.command,
-        settings=verbatim(plan.ensemble_settings(simulation=True) + options(**ENSEMBLE_FILES)),
-        limits=plan.limits_as_settings(),
+        settings=verbatim(plan.batch_settings() + options(**ENSEMBLE_FILES, map=WEIGHED_LIKE)),
+        limits=plan.batch_limits(),
         release=skyloom.__version__,  # batches of two releases are not joined
     shell:
         "{params.skyloom} ensemble {params.settings:q} {params.limits:q} --first {wildcards.first} --last {wildcards.last} --threads {threads} --output {output.batch:q} 2>&1 | tee -- {log:q}"
@@ -35,12 +42,16 @@ rule debias:
         batches=plan.batches(),
         map=f"{RESULTS}/map.fits",
         differences=DIFFERENCES,
+        crossed=CROSSED,
         named=settings.files_read("spectrum."),
     output:
         table=report(f"{RESULTS}/ensemble/bandpowers.ecsv", caption="../report/bandpowers.rst", category="Tables"),
         nulls=report(f"{RESULTS}/ensemble/null_tests.ecsv", caption="../report/null_tests.rst", category="Tables"),
+        null_spectra=f"{RESULTS}/ensemble/null_spectra.ecsv",
+        weights=f"{RESULTS}/ensemble/weights.fits",
         record=f"{RESULTS}/ensemble/bandpowers.json",
         windows=f"{RESULTS}/ensemble/bandpowers.windows.h5",
+        sacc=[f"{RESULTS}/ensemble/bandpowers.sacc.fits"] * settings.ensemble.sacc,
         covariance=f"{RESULTS}/ensemble/covariance.h5",
         maps=[f"{RESULTS}/ensemble/{kind}_{name}.fits" for kind in KINDS for name in ("mean", "variance")],
     log:
@@ -51,10 +62,10 @@ rule debias:
         ENVIRONMENT
     threads: jobs.threads
     resources:
-        **jobs.resources(),
+        **jobs.resources(parallel=True),
     params:
         skyloom=jobs.command,
-        settings=verbatim(plan.ensemble_settings(simulation=False) + options(difference=DIFFERENCES)),
+        settings=verbatim(plan.debias_settings() + options(difference=DIFFERENCES, cross=CROSSED)),
     shell:
         "{params.skyloom} debias {params.settings:q} --map {input.map:q} --threads {threads} --output {output.table:q} -- {input.batches:q} 2>&1 | tee -- {log:q}"
 

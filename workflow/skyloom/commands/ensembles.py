@@ -18,6 +18,10 @@ def ensemble(
     like: Annotated[list[Path] | None, Option(help="Take pointing and flags from this stream, not the scan.")] = None,
     noise: NoiseFile = None,
     theory: Theory = None,
+    maps: Annotated[
+        list[Path] | None,
+        Option("--map", help="The data's map, or two to cross. Only auto weights without stored maps need it."),
+    ] = None,
     config: ConfigFile = None,
     preset: Preset = None,
     assignments: Assignments = None,
@@ -31,7 +35,8 @@ def ensemble(
     with stage(context) as run:
         settings = load_config(config, preset, assignments or [])
         run.record["seed"] = settings.simulation.seed
-        run.record |= run_batch(settings, Sources(like or [], noise, theory), range(first, last + 1), output, run.team)
+        sources = Sources(like or [], noise, theory)
+        run.record |= run_batch(settings, sources, range(first, last + 1), output, run.team, maps or [])
 
 
 def debias(
@@ -40,15 +45,19 @@ def debias(
     output: Output,
     sky: Annotated[Path, Option("--map", help="The map of the data.")],
     difference: Annotated[list[Path] | None, Option(help="Its difference maps, in the config's order.")] = None,
+    cross: Annotated[list[Path] | None, Option(help="Each of the two split maps that spectrum.cross names.")] = None,
+    last: Annotated[int | None, Option(min=0, help="Leave out the realisations after this one.")] = None,
+    sacc: Annotated[bool, Option("--sacc", help="Also write <stem>.sacc.fits; needs the extra sacc.")] = False,
     config: ConfigFile = None,
     preset: Preset = None,
     assignments: Assignments = None,
     threads: Threads = None,
 ) -> None:
-    """Debiased band powers; beside them their covariance, null tests, and mean and variance maps."""
+    """Debiased band powers; beside them their covariance, null tests, weights, and mean and variance maps."""
     from skyloom.config.loading import load_config
-    from skyloom.ensembles.summary import summarise
+    from skyloom.ensembles.summary import DataFiles, summarise
 
     with stage(context) as run:
         settings = load_config(config, preset, assignments or [])
-        run.record |= run.team.on_root(lambda: summarise(settings, batches, sky, difference or [], output, threads))
+        files = DataFiles(sky, difference or [], cross or [])
+        run.record |= summarise(settings, batches, files, output, run.team, last=last, sacc=sacc)

@@ -1,7 +1,7 @@
 """One survey, set up once, through which any number of realisations pass."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple, cast, get_args
@@ -13,6 +13,7 @@ from skyloom.config.schema import Config
 from skyloom.core.arrays import Array
 from skyloom.core.parallel import Team
 from skyloom.core.units import unit_factor
+from skyloom.ensembles.stored import Maps, with_sum
 from skyloom.mapmaking.search import Search, findings_of, given
 from skyloom.mapmaking.settings import MapSettings
 from skyloom.mapmaking.setup import Layout
@@ -20,12 +21,11 @@ from skyloom.mapmaking.solver import MapMaker
 from skyloom.mapmaking.sources import masked_sources
 from skyloom.maps.reader import read_map
 from skyloom.maps.resample import resampled
-from skyloom.maps.skymap import SkyMap, half_difference
+from skyloom.maps.skymap import SkyMap
 from skyloom.noise.result import NoiseEstimate
 from skyloom.simulation.sky import SkyModel
 from skyloom.simulation.survey import empty_survey, observe
-from skyloom.spectra.estimator import Estimator, sky_weights
-from skyloom.spectra.theory import read_theory, up_to
+from skyloom.spectra.theory import read_theory
 from skyloom.streams.constant import without_constant
 from skyloom.streams.findings import Findings
 from skyloom.streams.model import Stream
@@ -41,28 +41,6 @@ class Sources(NamedTuple):
     theory: Path | None
 
 
-@dataclass(frozen=True)
-class Realisation:
-    """Maps by kind (noise, signal, sum), and band powers by kind or by ``null_<difference>``."""
-
-    maps: dict[str, SkyMap]
-    spectra: dict[str, Array]
-
-
-def estimator_for(config: Config, sky: SkyMap, threads: int | None) -> Estimator:
-    options = config.spectrum
-    mask = read_map(options.mask, frame=options.mask_frame) if options.mask else None
-    return Estimator(
-        sky_weights([sky], mask, options.apodise_deg),
-        config.map.stokes == "IQU",
-        lmax=options.lmax,
-        bin_width=options.bin_width,
-        beams_arcmin=(config.beam_fwhm_arcmin, config.beam_fwhm_arcmin),
-        remove_pixel_window=options.pixel_window,
-        threads=threads,
-    )
-
-
 class Experiment:
     """Follows the file-based stages: simulate, average, weigh by the data's noise estimate, map."""
 
@@ -70,19 +48,19 @@ class Experiment:
         self.config, self._sources, self._team = config, sources, team
         self._settings = MapSettings.taken_from(config.map.model_dump())
         self._estimate = NoiseEstimate.read(sources.noise) if sources.noise else None
-        self.survey = self._weighed(self._data()) if sources.streams else empty_survey(config.simulation)
+        data = self._data() if sources.streams else None
+        self.survey = empty_survey(config.simulation) if data is None else self._weighed(data)
         self._averager = (
             Averager(self.survey, team, config.average.bins, config.map.stokes == "IQU") if config.averaged else None
         )
-        self._estimators: dict[str, Estimator] = {}
         self._selections: dict[str, Callable[[Stream], Stream]] = {"all": lambda stream: stream}
         self._selections |= {name: self._selection(name) for pair in config.differences.values() for name in pair}
         prepared = self._prepared(self.survey)
-        self.findings = found = self._findings(prepared)
-        if config.input.files or (sources.streams and not config.cleaned):
-            self.survey = replace(self.survey, findings=found)  # so that the sky is drawn as it was found
-        else:
-            self.survey = replace(self.survey, findings=None)
+        found = self._findings(prepared)
+        if data is not None and self._estimate and config.noise.model == "fit":
+            # The law may weigh the map as asked, but where it fails it is not the noise that the data have.
+            self.survey = self._estimate.apply(data, model="auto")
+        self.survey = replace(self.survey, findings=self._sky_as_found(found))
         self._makers = {
             name: MapMaker.for_stream(pick(prepared), self._settings, team, found.pointing, found.sources)
             for name, pick in self._selections.items()
@@ -115,6 +93,14 @@ class Experiment:
             prepared = self._prepared(observe(self.survey, sky, noise_key))
         return findings_of(Search(prepared, settings, Layout(prepared, settings, self._team), masked).run())
 
+    def _sky_as_found(self, found: Findings) -> Findings | None:
+        """What says whether to draw a smooth sky. Of simulated data the config says so, and nothing need be found."""
+        if not (self.config.input.files or (self._sources.streams and not self.config.cleaned)):
+            return None
+        # The noise estimate may have found a smooth sky, although the map is binned or is told to take it as pixels.
+        own = self.survey.findings
+        return own if own and own.pointing == "bilinear" else found
+
     def _selection(self, name: str) -> Callable[[Stream], Stream]:
         if name in get_args(Split):
             return lambda stream: select_split(stream, cast(Split, name))
@@ -138,52 +124,30 @@ class Experiment:
         sky = None if kind == "noise" else self._sky.for_survey(self.survey, number)
         return observe(self.survey, sky, None if kind == "signal" else (self.config.simulation.seed, number))
 
-    def realise(self, number: int) -> Realisation:
+    def realise(self, number: int) -> Maps:
         """All ranks solve; the result is filled on rank 0."""
         content = self.config.ensemble.content
         streams = {
             kind: self._prepared(self.stream(number, kind)) for kind in ("noise", "signal") if content in (kind, "all")
         }
 
-        def solve(name: str) -> dict[str, SkyMap]:
-            maps = {
-                kind: self._makers[name].solve(self._selections[name](stream).chunks).sky
-                for kind, stream in streams.items()
-            }
-            if len(maps) == 2:  # the map-maker is linear
-                total = maps["noise"].columns["values"] + maps["signal"].columns["values"]
-                maps["sum"] = replace(maps["noise"], columns=maps["noise"].columns | {"values": total})
-            return maps
+        return {
+            name: with_sum({kind: maker.solve(self._selections[name](s).chunks).sky for kind, s in streams.items()})
+            for name, maker in self._makers.items()
+        }
 
-        solved = {name: solve(name) for name in self._makers}
-        spectra = {}
-        with self._team.together():
-            if self._team.rank == 0:
-                spectra = {kind: self._spectrum("all", sky) for kind, sky in solved["all"].items()}
-                fullest = list(spectra)[-1]
-                for name, (a, b) in self.config.differences.items():
-                    spectra[f"null_{name}"] = self._spectrum(
-                        name, half_difference(solved[a][fullest], solved[b][fullest])
-                    )
-        return Realisation(solved["all"], spectra)
+    @property
+    def theory(self) -> Array:
+        """The CMB's TT, or its TT, EE, BB and TE, in the square of the maps' unit."""
+        rows = 4 if self._sky.settings.polarised else 1
+        return self._sky.theory[:rows] * unit_factor("uK", self.survey.unit, self.survey) ** 2
 
-    def _spectrum(self, name: str, sky: SkyMap) -> Array:
-        return self._estimator(name, sky)(sky.values)
+    def fixed_sky(self, like: SkyMap) -> Array:
+        """All but the CMB, as a perfect map-maker would give it on the pixels of ``like``."""
+        values, fixed = self._fixed_sky[:, like.pixels], np.zeros_like(like.columns["values"])
+        fixed[: len(values)] = values[: len(fixed)]
+        return fixed * unit_factor("uK", self.survey.unit, self.survey)
 
-    def _estimator(self, name: str, sky: SkyMap) -> Estimator:
-        if name not in self._estimators:
-            self._estimators[name] = estimator_for(self.config, sky, self._team.threads)
-        return self._estimators[name]
-
-    def expected(self, sky: SkyMap) -> Array:
-        """The band powers that a perfect map-maker would give on average, on the pixels of ``sky``."""
-        estimator, model = self._estimator("all", sky), self._sky
-        theory = np.zeros((6, estimator.reach + 1))
-        theory[: 4 if model.settings.polarised else 1] = up_to(model.theory, estimator.reach)[
-            : 4 if model.settings.polarised else 1
-        ]
-        fixed = np.zeros((3, 12 * sky.nside**2))
-        values = resampled(model.realise(None), sky.nside, sky.frame)
-        fixed[: len(values)] = values
-        expected = np.tensordot(estimator.windows, theory[: len(estimator.names)], 2) + estimator(fixed)
-        return expected * unit_factor("uK", self.survey.unit, self.survey) ** 2
+    @cached_property
+    def _fixed_sky(self) -> Array:
+        return resampled(self._sky.realise(None), self._settings.nside, self.config.map.frame or self.survey.frame)

@@ -44,12 +44,11 @@ def calibrate(spectra: Mapping[str, Array], expected: Array | None) -> Calibrati
     return Calibration(noise_bias, leakage, transfer, covariance.reshape(*shape, *shape))
 
 
-def null_test(measured: Array, simulated: Array) -> tuple[Array, Array]:
-    """Each spectrum's chi-square, and the probability of a larger one.
+def pooled_chi_square(measured: Array, simulated: Array) -> Array:
+    """Each spectrum's chi-square; the first row is the data's, and the others are the realisations'.
 
-    Data and realisations are pooled and ranked, which needs neither Gaussian bands nor an inverse covariance.
+    All are treated alike, so the data's rank is a probability without Gaussian bands or an inverse covariance.
     """
     pool = np.concatenate([measured[None], simulated])
     deviations = pool - pool.mean(axis=0)
-    chi_square = (deviations**2 / np.maximum(deviations.var(axis=0, ddof=1), np.finfo(float).tiny)).sum(axis=2)
-    return chi_square[0], (chi_square >= chi_square[0]).mean(axis=0)
+    return (deviations**2 / np.maximum(deviations.var(axis=0, ddof=1), np.finfo(float).tiny)).sum(axis=2)
