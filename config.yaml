@@ -151,7 +151,11 @@ spectrum:  # Band powers.
   bin_width: null  # Multipoles in a band. null: chosen from nside and the sky fraction.
   mask: null  # A HEALPix file of weights from 0 to 1.
   mask_frame: null  # Needed if the mask's header does not say.
+  mask_column: null  # The mask's column. null: the first.
   apodise_deg: 0.0  # Width of the taper at every edge.
+  weights: auto  # Of the pixels: uniform, inverse-variance, or auto, which suits the map's signal-to-noise.
+  pure_b: false  # Keep E modes out of B. Edges need apodise_deg.
+  cross: null  # Take the ensemble's band powers from the cross-spectrum of this split, which needs no noise model.
   beam_fwhm_arcmin: null  # Gaussian beam to remove. null: the simulated one, and none for input files.
   pixel_window: true  # Remove the pixel window.
 
@@ -159,6 +163,8 @@ ensemble:  # Monte Carlo realisations.
   realisations: 0  # How many. Raising it computes only the new ones; the debiased spectrum needs at least 3.
   batch_size: 25  # Realisations in one job.
   content: all  # all: noise-only, signal-only and summed maps. Or only one kind.
+  store_maps: true  # Store the maps in the batches, so that a change under `spectrum` solves none again.
+  sacc: false  # Also write band powers, windows and covariance as SACC. Needs the extra `sacc`.
   keep_maps: false  # Write each realisation's maps.
   keep_streams: false  # Write each realisation's stream.
 

@@ -153,7 +153,7 @@ def test_any_damaged_config_gives_a_plan_or_one_line():
             changed[number] = rng.choice([f"{key}: {word}"] * 5 + [f"{key}: [{word}]", spliced, ""])
         try:
             plan = plan_of("\n".join(changed))
-            assert plan.map_options("map") and plan.ensemble_settings(simulation=True)
+            assert plan.map_options("map") and plan.batch_settings()
             outcomes.add("plan")
         except Refusal as refusal:
             assert str(refusal).startswith("config.yaml: ") and str(refusal).isprintable()
@@ -186,7 +186,7 @@ def test_the_limit_on_iterations_counts_only_if_a_solve_may_stop_there():
         for options in (
             Plan.noise_options,
             lambda p: p.map_options("map"),
-            lambda p: p.ensemble_settings(simulation=True),
+            lambda p: p.batch_settings(),
         ):
             assert (options(low) != options(high)) == allowed
         assert "--max-iterations=2" in low.noise_options() + low.limits()(None, None)

@@ -68,8 +68,6 @@ if plan.simulated:
             **jobs.resources(parallel=True),
         params:
             skyloom=jobs.command,
-            settings=verbatim(
-                plan.settings({"simulation"}, None if SMOOTH_SKY else {"simulation": {"sky"}}) + options(**SKY_FILES)
-            ),
+            settings=verbatim(plan.survey_settings(with_sky=SMOOTH_SKY) + options(**SKY_FILES)),
         shell:
             "{params.skyloom} simulate {params.settings:q} --threads {threads} --output {output.stream:q} 2>&1 | tee -- {log:q}"

@@ -57,6 +57,8 @@ def _contradictions(config: Config) -> Iterator[str]:
     survey, ensemble, compute = config.simulation, config.ensemble, config.compute
     if 1 < compute.ranks < (compute.nodes or 1):
         yield "compute.nodes is above compute.ranks; give each node a rank"
+    if config.spectrum.pure_b and config.map.stokes != "IQU":
+        yield "spectrum.pure_b needs Q and U; set map.stokes to IQU"
     if config.input.files or not ensemble.realisations:
         return
     if (survey.content, ensemble.content) in (("signal", "all"), ("signal", "noise"), ("noise", "signal")):
@@ -80,6 +82,8 @@ def _doubts(config: Config) -> Iterator[str]:
         )
     if ensemble.realisations and ensemble.content == "signal" and (config.input.files or survey.content == "sum"):
         yield "ensemble.content is signal, so band powers keep their noise, and errors and null tests ignore it"
+    if config.spectrum.cross and not ensemble.realisations:
+        yield "spectrum.cross has no effect on cl.ecsv, and there is no ensemble; set ensemble.realisations"
     if not config.input.files and (keys := config.input.model_dump(exclude_defaults=True)):
         yield f"input.{min(keys)} is set but input.files is empty, so the simulation is mapped; name your files"
     if not config.averaged and (keys := config.average.model_dump(exclude={"enabled"}, exclude_defaults=True)):

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from skyloom.config.conflicts import reconciled
+from skyloom.config.ensemble_keys import other_scans, unused_keys
 from skyloom.config.job_files import UsersFiles
 from skyloom.config.loading import matching, validated
 from skyloom.config.yaml_text import read_yaml
@@ -67,24 +68,34 @@ class Plan:
             word for key, value in assignments for word in ("--set", f"{key}={json.dumps(value, ensure_ascii=False)}")
         ]
 
-    def ensemble_settings(self, *, simulation: bool) -> list[str]:
+    def survey_settings(self, *, with_sky: bool) -> list[str]:
+        unused = other_scans(self.config.simulation) | (set() if with_sky else {"sky"})
+        return self.settings({"simulation"}, {"simulation": unused})
+
+    def batch_settings(self) -> list[str]:
+        """What a batch's maps depend on. Band powers count too if there are no maps to measure again."""
         config = self.config
-        include = {
-            "simulation": True,
-            "average": True,
-            "noise": {"model"},
-            "ensemble": {"content", "keep_maps", "keep_streams"},
-        }
-        words = self.settings(
-            {"map": True, "splits": True, "spectrum": True} | (include if simulation else {}),
-            {"map": config.free_map_keys | {"partial"}, "simulation": {"realisation", "content"}},
-        )
         # Defaults depend on whether there are input files, so they are resolved here. A stand-in for the
         # files' names spares the command the checks on a simulated survey that it is not told of.
-        resolved: dict[str, Any] = {"spectrum.beam_fwhm_arcmin": config.beam_fwhm_arcmin}
-        resolved["input.files"] = [] if self.simulated and simulation else ["given"]
-        resolved |= {"average.enabled": config.averaged} if simulation else {"simulation.seed": config.simulation.seed}
-        return words + [word for key, value in resolved.items() for word in ("--set", f"{key}={json.dumps(value)}")]
+        resolved = {"input.files": [] if self.simulated else ["given"], "average.enabled": config.averaged}
+        resolved |= {"splits.pairs": sorted(config.split_pairs), "splits.detectors": config.splits.detectors}
+        words = self.settings(None, unused_keys(config) | {"splits": True}) + _assignments(resolved)
+        return words + self._spectrum_settings() * (not config.ensemble.store_maps)
+
+    def batch_limits(self) -> Callable[[Any, Any], list[str]]:
+        """The other settings of a batch, which trigger no rerun; see ``limits``."""
+        words = self.settings({"map": self.config.free_map_keys | {"partial"}})
+        return lambda wildcards, resources: words + self._spectrum_settings() * self.config.ensemble.store_maps
+
+    def debias_settings(self) -> list[str]:
+        config = self.config
+        words = self.settings({"map": True, "splits": True}, {"map": config.free_map_keys | {"partial"}})
+        words += _assignments({"input.files": ["given"], "simulation.seed": config.simulation.seed})
+        return words + self._spectrum_settings() + options(last=config.ensemble.realisations, sacc=config.ensemble.sacc)
+
+    def _spectrum_settings(self) -> list[str]:
+        beam = {"spectrum.beam_fwhm_arcmin": self.config.beam_fwhm_arcmin}
+        return self.settings({"spectrum"}) + _assignments(beam)
 
     def average_options(self) -> list[str]:
         return options(**self.config.average.model_dump(exclude={"enabled"}), stokes=self.config.map.stokes)
@@ -116,18 +127,22 @@ class Plan:
         return options(**config.map.model_dump(exclude=config.free_map_keys), **weights, **part)
 
     def spectrum_options(self) -> list[str]:
-        return options(**self.config.spectrum.model_dump() | {"beam_fwhm_arcmin": self.config.beam_fwhm_arcmin})
+        own = self.config.spectrum.model_dump(exclude={"cross"})
+        return options(**own | {"beam_fwhm_arcmin": self.config.beam_fwhm_arcmin})
 
     def batches(self) -> list[str]:
-        """Batches that exist are kept as they are, so that more realisations mean only new batches."""
+        """Batches that exist are kept as they are, so that more realisations mean only new ones, and fewer none."""
         wanted, size = self.config.ensemble.realisations, self.config.ensemble.batch_size
         folder = Path(self.results, "ensemble", "batches")
         found = (re.fullmatch(r"(\d+)-(\d+)\.(h5|unfinished)", path.name) for path in folder.glob("*"))
+        present = sorted({(int(m[1]), int(m[2])) for m in found if m}, key=lambda pair: (pair[0], -pair[1]))
+        divisible = self.config.ensemble.store_maps  # `debias` can then take a part of a batch
         ranges, following = [], 1
-        for first, last in [*sorted({(int(m[1]), int(m[2])) for m in found if m}), (wanted + 1, wanted)]:
-            if following <= first and last <= wanted:
-                ranges += [*slabs(following, first, size), *([(first, last + 1)] if first <= last else [])]
+        for first, last in present:
+            if following <= first <= min(last, wanted) and (divisible or last <= wanted):
+                ranges += [*slabs(following, first, size), (first, last + 1)]
                 following = last + 1
+        ranges += slabs(following, wanted + 1, size)
         return [f"{self.results}/ensemble/batches/{start}-{stop - 1}.h5" for start, stop in ranges]
 
     def limits(self, *others: str) -> Callable[[Any, Any], list[str]]:
@@ -135,8 +150,11 @@ class Plan:
         keys = self.config.free_map_keys & {*LIMIT_KEYS, *others}
         return lambda wildcards, resources: options(**self.config.map.model_dump(include=keys))
 
-    def limits_as_settings(self) -> Callable[[Any, Any], list[str]]:
-        return lambda wildcards, resources: self.settings({"map": self.config.free_map_keys | {"partial"}})
+
+def _assignments(values: Mapping[str, Any]) -> list[str]:
+    return [
+        word for key, value in values.items() for word in ("--set", f"{key}={json.dumps(value, ensure_ascii=False)}")
+    ]
 
 
 def options(**values: Any) -> list[str]:

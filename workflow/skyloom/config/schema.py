@@ -10,6 +10,7 @@ from skyloom.mapmaking.settings import MapSettings
 from skyloom.noise.settings import NoiseSettings
 from skyloom.simulation.settings import MOST_CIRCLE_BINS, MOST_FWHM_ARCMIN, Simulation
 from skyloom.spectra.cosmologies import COSMOLOGIES
+from skyloom.spectra.settings import Weights
 from skyloom.streams.importers.settings import Input
 
 PAIRS = {"halves": ("half1", "half2"), "periods": ("odd", "even")}
@@ -76,8 +77,16 @@ class SpectrumOptions(Section):
     """A HEALPix file of weights from 0 to 1."""
     mask_frame: Frame | None = None
     """Needed if the mask's header does not say."""
+    mask_column: str | None = None
+    """The mask's column. null: the first."""
     apodise_deg: float = not_negative(0.0, 180)
     """Width of the taper at every edge."""
+    weights: Weights = "auto"
+    """Of the pixels: uniform, inverse-variance, or auto, which suits the map's signal-to-noise."""
+    pure_b: bool = False
+    """Keep E modes out of B. Edges need apodise_deg."""
+    cross: Literal["halves", "periods"] | None = None
+    """Take the ensemble's band powers from the cross-spectrum of this split, which needs no noise model."""
     beam_fwhm_arcmin: float | None = not_negative(None, MOST_FWHM_ARCMIN)
     """Gaussian beam to remove. null: the simulated one, and none for input files."""
     pixel_window: bool = True
@@ -91,6 +100,10 @@ class Ensemble(Section):
     """Realisations in one job."""
     content: Literal["all", "noise", "signal"] = "all"
     """all: noise-only, signal-only and summed maps. Or only one kind."""
+    store_maps: bool = True
+    """Store the maps in the batches, so that a change under `spectrum` solves none again."""
+    sacc: bool = False
+    """Also write band powers, windows and covariance as SACC. Needs the extra `sacc`."""
     keep_maps: bool = False
     """Write each realisation's maps."""
     keep_streams: bool = False
@@ -196,10 +209,15 @@ class Config(Section):
         return [name for key, name in self.named_files.items() if key.startswith(sections or "")]
 
     @property
+    def split_pairs(self) -> list[str]:
+        """Those that are asked for, and the one that a cross-spectrum needs."""
+        return list(dict.fromkeys([*self.splits.pairs, *filter(None, [self.spectrum.cross])]))
+
+    @property
     def differences(self) -> dict[str, tuple[str, str]]:
         """The name of each difference map, and those of its two split maps."""
         detectors = list(self.split_detectors)
-        return {name: PAIRS[name] for name in self.splits.pairs} | {
+        return {name: PAIRS[name] for name in self.split_pairs} | {
             f"{detectors[0]}-{d}": (detectors[0], d) for d in detectors[1:]
         }
 
