@@ -60,21 +60,25 @@ def louder(maps, factor):
 
 def judge(label, config, method, ensemble, data, true_theory):
     """Each of the data chooses its own weights, as in `skyloom debias`."""
-    (realisations, blanks, theory), calibrations, pulls, warned = ensemble, {}, [], 0
+    (realisations, blanks, theory), calibrations, pulls = ensemble, {}, []
     for maps in data:
         own = [replace(blanks[p], columns=blanks[p].columns | maps[p]["sum"].columns) for p in method.parts]
         if not calibrations or method.weights == "auto":
             analysis = Analysis(config, method, own, {}, 1)
         if (key := analysis.estimator.weighting.weights.tobytes()) not in calibrations:
-            full = Analysis(config, method, own, pairs_of(config, blanks), 1)
-            measured = [full.measure(one) for one in realisations]
-            spectra = {name: np.array([one[name] for one in measured]) for name in measured[0]}
-            calibration = calibrate(spectra, full.expected(theory, blanks))
-            calibrations[key] = full, spectra, calibration, full.expected(true_theory, blanks)
-        full, spectra, calibration, truth = calibrations[key]
-        bands = full.measure({part: {"sum": kinds["sum"]} for part, kinds in maps.items()})
-        pulls.append((calibration.debias(bands["sum"]) - truth) / calibration.errors)
-        warned += any(noise_ratio(bands[f"null_{name}"], spectra[f"null_{name}"])[1] < 0.005 for name in full.nulls)
+            measured = [analysis.measure(one) for one in realisations]
+            spectra = {kind: np.array([one[kind] for one in measured]) for kind in measured[0]}
+            calibration = calibrate(spectra, analysis.expected(theory, blanks))
+            calibrations[key] = analysis.estimator, calibration, analysis.expected(true_theory, blanks)
+        estimator, calibration, truth = calibrations[key]
+        pulls.append((calibration.debias(estimator.of_maps(own)) - truth) / calibration.errors)
+    ((name, pair),) = config.differences.items()
+    null = Analysis(config, method, own, pairs_of(config, blanks), 1).nulls[name]
+    simulated_nulls, data_nulls = (
+        np.array([null(np.subtract(*(null.area.take(maps[part]["sum"]) for part in pair)) / 2) for maps in these])
+        for these in (realisations, data)
+    )
+    warned = sum(noise_ratio(bands, simulated_nulls)[1] < 0.005 for bands in data_nulls)
     bias, sizes = np.mean(pulls, axis=0), np.abs(pulls)
     print(
         f"| {label} | {np.sqrt(np.mean(bias**2)):.2f} | {np.abs(bias).max():.2f} | {np.mean(sizes < 1):.0%} "

@@ -69,7 +69,7 @@ def test_what_changes_no_realisation_does_not_part_them():
 
 
 def test_stored_maps_are_measured_again_as_a_new_batch_would_be():
-    changed = "--set spectrum.bin_width=3 --set spectrum.lmax=5"
+    changed = "--set spectrum.bin_width=3 --set spectrum.lmax=5 --set spectrum.weights=uniform"
     mask(9)
     batch(14)
     debias("11.h5 14.h5", f"{changed} --last 14")

@@ -60,7 +60,8 @@ def test_pure_b_holds_no_e_though_the_cut_is_blank():
     plain = sl.power_spectrum(sky, apodise_deg=20, bin_width=10, lmax=51, threads=1).power
     assert np.abs(pure["BB"] / pure["EE"]).max() < 1e-4
     assert np.abs(plain["BB"] / plain["EE"]).max() > 3e-3
-    assert pure["EE"].value == pytest.approx(plain["EE"], rel=0.02)
+    # Only the plain estimator takes back the E that leaked into B, so on one sky their bands scatter about each other.
+    assert np.mean(pure["EE"].value / plain["EE"]) == pytest.approx(1, abs=0.02)
 
 
 @pytest.mark.parametrize(("sky_rms", "best"), [(0, "inverse-variance"), (300, "uniform")])
