@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from ducc0.misc import GL_thetas, GL_weights
+from scipy.linalg import block_diag
 
 from skyloom.core.arrays import Array, slabs
 from skyloom.core.errors import Refusal
@@ -79,9 +80,13 @@ def decouple(weighting: Weighting, smoothing: Array, edges: Array) -> Decoupling
     # as it can couple two multipoles, aliasing is corrected along with the mask.
     spectra = weighting.window_spectra(2 * reach)
 
+    # Purifying discards most of the lowest B modes, so solving for those one by one would only amplify their noise.
+    # EB keeps its pieces, which hold back the variance of the large E modes there.
+    pure = count > 1 and len(weighting.of_field[B]) > 1
+
     def alone(fields: tuple[int, int], row: int, sign: int = 1) -> Array:
         system = [(_Kernel(weighting, spectra, fields, sign), np.ones((1, 1)))]
-        return _invert(system, smoothing[row], edges, 2 if row else 0)[:, 0, :, 0]
+        return _invert(system, smoothing[row], edges, 2 if row else 0, [pure and fields == (T, B)])[:, 0, :, 0]
 
     result = np.zeros((2, count, len(edges) - 1, count, reach + 1))
     result[:, 0, :, 0] = alone((T, T), 0)
@@ -100,31 +105,47 @@ def decouple(weighting: Weighting, smoothing: Array, edges: Array) -> Decoupling
             for sign in (1, -1)
             for field, shares in ((E, [[1, sign], [0, 0]]), (B, [[0, 0], [sign, 1]]))
         ]
-        result[:, 1:3, :, 1:3] = _invert(system, smoothing[1], edges, 2)
+        result[:, 1:3, :, 1:3] = _invert(system, smoothing[1], edges, 2, [False, pure])
         result[:, 4, :, 4] = alone((T, B), 4)
     return Decoupling(*result)
 
 
-def _invert(system: _System, smoothing: Array, edges: Array, lowest: int) -> Array:
-    """Solve in pieces of bands as narrow as the mask allows, so that a steep spectrum biases little."""
-    reach, width, count = len(smoothing) - 1, int(edges[1] - edges[0]), len(system[0][1])
-    spans = [*range(lowest, edges[0]), *edges, *range(edges[-1] + width, reach + 1, width)]
-    step = 1 + reach // _MOST_PIECES
+def _merging(cuts: Array, spans: Array, smoothing: Array) -> tuple[Array, Array]:
+    """Matrices that average pieces into spans, and that spread a span's flat C_l over its pieces."""
+    inside = (spans[:-1, None] <= cuts[:-1]) & (cuts[:-1] < spans[1:, None])
+    mean = inside * np.diff(cuts) / np.diff(spans)[:, None]
+    factors = np.maximum(band_means(cuts, len(smoothing) - 1) @ smoothing, 1e-300)
+    return mean, inside.T * factors[:, None] / (mean @ factors)
+
+
+def _invert(system: _System, smoothing: Array, edges: Array, lowest: int, whole: list[bool]) -> Array:
+    """Solve in pieces of bands as narrow as the mask allows, so that a steep spectrum biases little.
+
+    The spectra that are marked in ``whole`` are solved in whole bands.
+    """
+    reach, width, count = len(smoothing) - 1, int(edges[1] - edges[0]), len(whole)
+    spans = np.array([*range(lowest, edges[0]), *edges, *range(edges[-1] + width, reach + 1, width), reach + 1])
+    spans, step = np.unique(spans), 1 + reach // _MOST_PIECES
     while True:
-        parts = [np.linspace(a, b, max(1, (b - a) // step) + 1) for a, b in pairwise([*spans, reach + 1])]
+        parts = [np.linspace(a, b, max(1, (b - a) // step) + 1) for a, b in pairwise(spans)]
         cuts = np.unique(np.concatenate(parts).astype(int))
-        square = sum(np.kron(shares, kernel.between(cuts)) for kernel, shares in system)
+        own_cuts = [spans if is_whole else cuts for is_whole in whole]
+        merge, spread = (
+            block_diag(*blocks) for blocks in zip(*(_merging(cuts, own, smoothing) for own in own_cuts), strict=True)
+        )
+        square = merge @ sum(np.kron(shares, kernel.between(cuts)) for kernel, shares in system) @ spread
         condition = np.linalg.cond(square, 1)
         if condition < _WELL_CONDITIONED or (step >= width and (lowest == 2 or condition < _SINGULAR)):
             break
         if step >= width:  # too little sky to tell the monopole and dipole from the first band
-            return _invert(system, smoothing, edges, 2)
+            return _invert(system, smoothing, edges, 2, whole)
         step *= 2
     if not condition < _SINGULAR:
         raise Refusal("'bin_width' is too small for this little sky: the bands cannot be told apart; raise it")
-    means = band_means(cuts, reach)
-    unsmoothed = band_means(edges, reach) @ (means > 0).T / np.maximum(means @ smoothing, 1e-300)
-    solved = np.linalg.solve(np.transpose(square), np.kron(np.eye(count), unsmoothed).T).T
+    means, bands = band_means(cuts, reach), band_means(edges, reach)
+    unknowns = (band_means(own, reach) for own in own_cuts)
+    unsmoothed = block_diag(*(bands @ (own > 0).T / np.maximum(own @ smoothing, 1e-300) for own in unknowns))
+    solved = np.linalg.solve(square.T, unsmoothed.T).T @ merge
     solved = solved.reshape(-1, count, len(means))
     windows = np.zeros((len(solved), count, reach + 1))
     for kernel, shares in system:

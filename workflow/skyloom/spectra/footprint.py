@@ -18,11 +18,15 @@ _SLAB_PIXELS = 1 << 18
 
 @dataclass(frozen=True)
 class Footprint:
-    """Sorted RING ``pixels``, and their ``weights``, which are above zero."""
+    """Sorted RING ``pixels``, and their ``weights``, which are above zero.
+
+    If a taper made them, ``shifted`` are those of the same taper a pixel further in.
+    """
 
     nside: int
     pixels: Array
     weights: Array
+    shifted: Array | None = None
 
     def take(self, sky: SkyMap, column: str = "values") -> Array:
         """One of the map's columns on these pixels."""
@@ -45,16 +49,23 @@ class Footprint:
         """The weights of T, or of T, E and B. A pure B's start a pixel further in, as room for smoothing."""
         if not (pure_b and len(edge := self.edge[0])):
             return np.broadcast_to(self.weights, (fields, len(self.pixels)))
-        amplitude = np.sqrt(self.weights)  # which rises from a tapered edge in a straight line
-        drawn_back = np.maximum(amplitude - np.median(amplitude[edge]), 0) ** 2
+        drawn_back = self.shifted
+        if drawn_back is None:  # the mask came with its taper, which can only be made steeper
+            amplitude = np.sqrt(self.weights)  # which rises from a tapered edge in a straight line
+            drawn_back = np.maximum(amplitude - np.median(amplitude[edge]), 0) ** 2
         return np.array([self.weights, self.weights, drawn_back * (self.weights.max() / drawn_back.max())])
 
     def tapered(self, width_deg: float) -> "Footprint":
         if width_deg == 0 or not len(holes := self.edge[1]):
             return self
         base, reach = Healpix_Base(self.nside, "RING"), 2 * np.sin(np.radians(width_deg) / 2)
-        chords, _ = KDTree(base.pix2vec(holes)).query(base.pix2vec(self.pixels), distance_upper_bound=reach)
-        return replace(self, weights=self.weights * np.sin(0.5 * np.pi * np.minimum(chords / reach, 1)) ** 2)
+        furthest = reach + 2 / self.nside
+        chords, _ = KDTree(base.pix2vec(holes)).query(base.pix2vec(self.pixels), distance_upper_bound=furthest)
+        weights, shifted = (
+            self.weights * np.sin(0.5 * np.pi * np.clip((chords - start) / reach, 0, 1)) ** 2
+            for start in (0, min(np.median(chords[self.edge[0]]), 2 / self.nside))
+        )
+        return replace(self, weights=weights, shifted=shifted if shifted.any() else None)
 
 
 def footprint_of(maps: Sequence[SkyMap], mask: SkyMap | None, apodise_deg: float) -> Footprint:
