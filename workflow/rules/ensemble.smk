@@ -62,7 +62,7 @@ rule debias:
         ENVIRONMENT
     threads: jobs.threads
     resources:
-        **jobs.resources(parallel=True),
+        **jobs.resources(parallel=True, spectra=settings.ensemble.realisations * (len(KINDS) + len(SPLITS))),
     params:
         skyloom=jobs.command,
         settings=verbatim(plan.debias_settings() + options(difference=DIFFERENCES, cross=CROSSED)),

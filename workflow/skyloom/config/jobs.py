@@ -52,8 +52,10 @@ class Jobs:
             return compute.threads or 1
         return _CLUSTER_THREADS if self._submitted else available_cores()
 
-    def resources(self, *, parallel: bool = False, solves: float | Callable[[Any], float] = 0) -> dict[str, Any]:
-        """Memory and time from the size of the data, doubled on each retry. ``solves`` counts a job's maps."""
+    def resources(
+        self, *, parallel: bool = False, solves: float | Callable[[Any], float] = 0, spectra: int = 0
+    ) -> dict[str, Any]:
+        """Memory and time from the size of the data, doubled on each retry, for a job of so many maps and spectra."""
         config, compute = self.config, self.config.compute
         ranks, stokes = compute.ranks if parallel else 1, len(config.map.stokes)
         pixels = 12 * max(config.map.nside, config.simulation.sky.nside) ** 2
@@ -65,7 +67,8 @@ class Jobs:
             passes = 1 + (solves(wildcards) if callable(solves) else solves)
             # A solve must outlast the default ten minutes between checkpoints, in case no signal reaches it.
             least = (13 if solves else 10) + 80 * (config.paper == "full")
-            return round((least + passes * 1e-8 * stokes * self.samples / ranks) * 2 ** (attempt - 1))
+            work = passes * 1e-8 * self.samples + spectra * 2e-10 * config.map.nside**3
+            return round((least + stokes * work / ranks) * 2 ** (attempt - 1))
 
         def node_mb(wildcards: Any, attempt: int) -> int:
             """The least that one machine must have: a local run holds all the ranks, a cluster's node perhaps one."""
