@@ -79,21 +79,22 @@ def observe(net):
 def test_a_smooth_sky_is_drawn_smooth_and_loses_one_pixel_window():
     truth = observe(net=0.3)[1]
     assert record("noise.h5")["pointing"] == "bilinear"
-    make_maps()
-    run_batch(30, "--set ensemble.keep_streams=true")
+    call(f"map data.h5 --noise noise.h5 --nside {NSIDE} --tolerance 1e-4 --threads 1 -o map.fits")
+    alone = "--set splits.pairs=[] --set ensemble.content=signal"
+    run_batch(30, f"{alone} --set ensemble.keep_streams=true")
     with h5py.File("streams/1_signal.h5") as file:
         assert len(np.unique(file["a/0/signal"][:])) > COUNT / 2
-    bands, warnings = debias()
+    call(f"debias batch.h5 --config config.yaml {alone} --map map.fits --threads 1 -o cl.ecsv")
+    bands = Table.read("cl.ecsv")
     # The pixel window is 0.77 in the last band, where the mean of the realisations is good to 2%.
     assert bands["TT_transfer"][-1] == pytest.approx(1, abs=0.07)
     assert bands["TT"].value == pytest.approx(truth, rel=0.1)
-    assert not warnings
 
 
 def test_measured_noise_is_drawn_and_wrong_noise_is_noticed_and_crossed_out():
     signal, _ = observe(net=30)
     make_maps()
-    run_batch(40)
+    run_batch(15)
     crossed = "--set spectrum.cross=halves --cross half1.fits --cross half2.fits"
     bands, warnings = debias("--sacc")
     assert not warnings

@@ -180,6 +180,18 @@ def test_settings_that_may_mislead_get_a_notice(text, notice):
     assert [notice in given for given in plan_of(text).notices] == [True] * bool(notice)
 
 
+def test_a_batch_depends_only_on_what_changes_its_maps():
+    def settings(text):
+        plan = plan_of(text)
+        return plan.survey_settings(with_sky=False), plan.batch_settings()
+
+    assert settings("{}") == settings("{simulation: {balloon: {elevations_deg: [33]}}, spectrum: {lmax: 9}}")
+    assert settings("{splits: {pairs: [halves]}}") == settings("{spectrum: {cross: halves}}") != settings("{}")
+    assert settings("{ensemble: {store_maps: false}}") != settings(
+        "{ensemble: {store_maps: false}, spectrum: {lmax: 9}}"
+    )
+
+
 def test_the_limit_on_iterations_counts_only_if_a_solve_may_stop_there():
     for allowed in (False, True):
         low, high = (plan_of(f"map: {{max_iterations: {n}, allow_unconverged: {allowed}}}") for n in (2, 900))
