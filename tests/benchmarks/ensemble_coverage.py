@@ -107,7 +107,7 @@ def simulated(count):
         ("auto, pure B", Method("auto", pure_b=True), ensemble),
         ("auto, cross", Method("auto", cross="periods"), ensemble),
         ("auto; the data have 30% more noise power", Method("auto"), wrong),
-        ("auto, cross; the same", Method("auto", cross="periods"), wrong),
+        ("auto, cross; the same excess", Method("auto", cross="periods"), wrong),
     ):
         judge(label, config, method, own, data, theory)
 
