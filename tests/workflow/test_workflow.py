@@ -67,7 +67,7 @@ MAPS = {"map", "split", "difference", "spectrum", *ENSEMBLE}
     [
         ("compute={ranks: 1, threads: 2, account: x}", set()),
         ("map={memory_gb: 4, max_iterations: 5000}", set()),
-        ("spectrum={apodise_deg: 2, bin_width: 3, weights: uniform, cross: periods}", {"spectrum", "debias"}),
+        ("spectrum={apodise_deg: 2, lmax: 20, weights: uniform, cross: periods}", {"spectrum", "debias"}),
         ("ensemble={realisations: 4}", {"debias"}),
         ("map={tolerance: 1e-7}", MAPS),
         ("map={partial: true}", MAPS - {"batch"} | {"binned", "cutout"}),
