@@ -35,6 +35,10 @@ def test_a_ragged_table_still_gives_a_positive_filter():
     assert noise_filter(sl.NoiseModel(net=1, table=table), 10.0, 16, 4096).response.min() > -1e-6
 
 
+def taps_of(noise):
+    return np.fft.irfft(noise.response, noise.fft_length)[: noise.half + 1 if noise.half else None]
+
+
 def mirrored_convolution(taps, count):
     matrix = np.zeros((count, count))
     for lag in range(1 - len(taps), len(taps)):
@@ -51,7 +55,7 @@ def test_sigma_and_right_hand_side_equal_the_dense_products(law, count, length, 
     stream = stream_of({"signal": signal, "theta": theta, "phi": phi, "psi": psi, "noise": law})
     maker = MapMaker.for_stream(stream, sl.MapSettings(nside=2, stokes=stokes, filter_length=length), Team())
     (noise,) = maker.equations.weights.filters.values()
-    inverse = mirrored_convolution(noise.taps, count) / (10 * law.net**2)
+    inverse = mirrored_convolution(taps_of(noise), count) / (10 * law.net**2)
     ring = nested_to_ring(2, maker.unknowns.pixels)
     columns = (ring[:, None] + 48 * np.arange(len(stokes))).ravel()
     p = pointing_matrix(2, theta, phi, psi if stokes == "IQU" else None)[:, columns]
@@ -86,7 +90,7 @@ def test_rows_fitted_to_any_length_make_one_convolution(count, length):
     signal, angles = np.random.default_rng(count).standard_normal(count), scan(count)
     stream = stream_of({"signal": signal, "theta": angles[0], "phi": angles[1]})
     maker = MapMaker.for_stream(stream, sl.MapSettings(nside=1, filter_length=length), Team())
-    taps = maker.equations.weights.filters[maker.pointing.tiles[0]].taps
+    taps = taps_of(maker.equations.weights.filters[maker.pointing.tiles[0]])
     filtered = fftconvolve(np.pad(signal, len(taps) - 1, "symmetric"), np.r_[taps[:0:-1], taps], "valid") / 10
     if (count, length) == (400_000, 512):
         assert len(maker.pointing.tiles) > 3

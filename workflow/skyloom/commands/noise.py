@@ -1,5 +1,6 @@
 """The command that estimates the noise."""
 
+from dataclasses import asdict
 from typing import Any
 
 import typer
@@ -11,6 +12,8 @@ from skyloom.commands.stage import FrameOption, Mask, MaskFrame, Output, Streams
 from skyloom.core.parallel import log
 from skyloom.mapmaking.settings import LIMIT_KEYS, MODEL_KEYS, MapSettings
 from skyloom.noise.settings import NoiseSettings
+
+_MOST_LOGGED = 16
 
 
 @with_options(NoiseSettings)
@@ -37,8 +40,7 @@ def noise(
         estimate = estimate_noise(
             stream.in_frame(frame or stream.frame),
             MapSettings.taken_from(options),
-            iterations=options["iterations"],
-            per_chunk=options["per_chunk"],
+            **asdict(NoiseSettings.taken_from(options)),
             mask=read_mask(mask, mask_frame, mask_column),
             source_mask=read_mask(source_mask, source_mask_frame),
             comm=run.team.comm,
@@ -48,12 +50,13 @@ def noise(
         found = estimate.findings
         run.record |= {"unit": estimate.unit, "detectors": {}, "chunks": {}, "dropped": estimate.dropped}
         run.record["pointing"] = found.pointing if found else "nearest"
+        run.record |= {"shared_modes": estimate.shared_modes, "gains": estimate.gains}
         run.record["source_pixels"] = 0 if found is None or found.sources is None else len(found.sources)
         run.record["misfits"] = {name: s.misfit for name, s in estimate.spectra.items() if s.misfit and "/" not in name}
         for name, measured in estimate.spectra.items():
             law = {key: getattr(measured.fit, key) for key in ("net", "knee_hz", "alpha")}
             run.record["chunks" if "/" in name else "detectors"][name] = law
-        for name, law in run.record["detectors"].items():
+        for name, law in list(run.record["detectors"].items())[:_MOST_LOGGED]:
             if name in run.record["misfits"]:
                 log.info("%s: white level %.5g %s sqrt(s)", name, estimate.spectra[name].model.net, estimate.unit)
                 continue

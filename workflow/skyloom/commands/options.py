@@ -24,7 +24,7 @@ def with_options(settings: type, only: Collection[str] | None = None) -> Callabl
                 flag += "/--no-" + flag[2:]
             text = entry.help.replace("null:", "By default:") + " May be repeated." * entry.repeats
             default = inspect.Parameter.empty if entry.required else None if entry.repeats else entry.default
-            kind: Any = entry.kind | None if entry.repeats else entry.kind
+            kind: Any = entry.kind | None if entry.repeats else str if entry.words else entry.kind
             annotation = Annotated[kind, Option(flag, help=text)]
             parameters.append(
                 inspect.Parameter(entry.name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)

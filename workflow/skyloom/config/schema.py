@@ -25,7 +25,7 @@ class Clean(Section):
 
 class Average(Section):
     enabled: bool | None = None
-    """Average each period into one circle. null: only a simulated spinner without a half-wave plate."""
+    """Average each period into one circle. null: only a simulated spinner with no plate or shared noise."""
     bins: int | None = Field(default=None, ge=2, le=MOST_CIRCLE_BINS)
     """Bins of phase. null: the samples in one turn."""
     join: bool = False
@@ -168,7 +168,10 @@ class Config(Section):
         if self.average.enabled is not None:
             return self.average.enabled
         survey = self.simulation
-        return not (self.input.files or survey.circles or survey.hwp_hz) and survey.scan == "spinner"
+        return (
+            not (self.input.files or survey.circles or survey.hwp_hz or survey.shared_modes)
+            and survey.scan == "spinner"
+        )
 
     @property
     def beam_fwhm_arcmin(self) -> float:

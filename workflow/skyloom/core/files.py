@@ -16,7 +16,7 @@ from skyloom.core.errors import Refusal, reading
 from skyloom.core.parallel import Team, log
 
 FORMAT_VERSION = 1
-_NEWER_VERSIONS: dict[str, int] = {"noise": 2}  # by kind, for files that a reader of an earlier version would misread
+_NEWER_VERSIONS: dict[str, int] = {"noise": 2, "tod": 2}  # for files that an earlier reader would misread
 _FOREIGN_MARKS = {"toast": "toast_format_version", "litebird": "det_idx"}
 
 
@@ -48,8 +48,8 @@ def atomic(path: Path, team: Team | None = None) -> Iterator[Path]:
             scratch.unlink()
 
 
-def stamp(file: h5py.File, kind: str) -> None:
-    file.attrs.update(format=f"skyloom-{kind}", version=_NEWER_VERSIONS.get(kind, FORMAT_VERSION))
+def stamp(file: h5py.File, kind: str, version: int | None = None) -> None:
+    file.attrs.update(format=f"skyloom-{kind}", version=version or _NEWER_VERSIONS.get(kind, FORMAT_VERSION))
 
 
 @contextmanager

@@ -62,6 +62,13 @@ class Declared:
         return list[str] if self.repeats else self.annotation
 
     @property
+    def words(self) -> tuple[str, ...]:
+        """Those that may stand in place of a number, as in ``int | Literal["auto"]``."""
+        return tuple(
+            word for kind in get_args(self.annotation) if get_origin(kind) is Literal for word in get_args(kind)
+        )
+
+    @property
     def required(self) -> bool:
         return self.default is MISSING
 
@@ -80,9 +87,13 @@ class Declared:
             if not isinstance(value, str) or value not in kinds:
                 raise Refusal(f"{self.name!r} is {value!r:.60}; {nearest(value, kinds)}")
             return value
+        if self.words and isinstance(value, str):
+            if value in self.words:
+                return value
+            value = int(value) if value.isdecimal() and len(value) < 20 else value
         if not (isinstance(value, Real) and isfinite(value) and kinds[0](value) == value):
             wanted = {int: "a whole number", float: "a finite number", bool: "true or false"}[kinds[0]]
-            raise Refusal(f"{self.name!r} is {value!r:.60}; give {wanted}")
+            raise Refusal(f"{self.name!r} is {value!r:.60}; give {' or '.join([wanted, *self.words])}")
         if self.check:
             self.check(kinds[0](value), self.name)
         return kinds[0](value)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from math import isfinite
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,24 @@ from skyloom.core.arrays import Array
 from skyloom.core.errors import Refusal
 
 LAW_FIELDS = ("net", "knee_hz", "alpha", "f_min_hz")
+Table = tuple[tuple[float, float], ...]
+
+
+class Mode(NamedTuple):
+    """Noise that several detectors see at once. ``table`` holds (frequency in Hz, P) pairs, and is flat beyond them."""
+
+    number: int
+    table: Table
+
+    def power(self, frequency_hz: Array) -> Array:
+        return _interpolated(self.table, frequency_hz)
+
+
+class Share(NamedTuple):
+    """A detector sees ``coupling`` times the mode."""
+
+    mode: Mode
+    coupling: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,14 +38,16 @@ class NoiseModel:
     A ``table`` of (frequency in Hz, P / net^2) pairs replaces the law from its first frequency up.
     ``roll_off`` holds (frequency in Hz, factor) pairs for a low-pass filter, which multiply P(f) from their first
     frequency up. The map is not weighted by them, since such a filter has weakened the sky as much as the noise.
+    All that is the detector's own noise. ``shared`` adds the modes that it has in common with others.
     """
 
     net: float
     knee_hz: float = 0.0
     alpha: float = -1.0
     f_min_hz: float = 0.0
-    table: tuple[tuple[float, float], ...] = field(default=(), repr=False)
-    roll_off: tuple[tuple[float, float], ...] = field(default=(), repr=False)
+    table: Table = field(default=(), repr=False)
+    roll_off: Table = field(default=(), repr=False)
+    shared: tuple[Share, ...] = field(default=(), repr=False)
 
     def check(self, source: str) -> None:
         if not (isfinite(self.net) and self.net > 0):
@@ -61,7 +82,18 @@ class NoiseModel:
         return np.where(frequency_hz >= self.roll_off[0][0], _interpolated(self.roll_off, frequency_hz), 1)
 
     def scaled(self, factor: float) -> "NoiseModel":
-        return replace(self, net=self.net * factor)
+        shared = tuple(Share(mode, coupling * factor) for mode, coupling in self.shared)
+        return replace(self, net=self.net * factor, shared=shared)
+
+    def as_independent(self, rate_hz: float) -> "NoiseModel":
+        """With the shared noise counted as the detector's own."""
+        if not self.shared:
+            return self
+        frequency_hz = np.geomspace(1e-7 * rate_hz, rate_hz / 2, 150)
+        own = replace(self, roll_off=()).power(frequency_hz)
+        total = own + sum(coupling**2 * mode.power(frequency_hz) for mode, coupling in self.shared)
+        white = self.net**2 + total[-1] - own[-1]
+        return replace(self, net=float(np.sqrt(white)), table=as_table(frequency_hz, total / white), shared=())
 
     def _law(self, frequency_hz: Array) -> Array:
         if self.knee_hz == 0:
@@ -70,6 +102,10 @@ class NoiseModel:
             return 1 + (frequency_hz / self.knee_hz) ** self.alpha
 
 
-def _interpolated(table: tuple[tuple[float, float], ...], frequency_hz: Array) -> Array:
+def as_table(frequency_hz: Array, values: Array) -> Table:
+    return tuple(zip(frequency_hz.tolist(), values.tolist(), strict=True))
+
+
+def _interpolated(table: Table, frequency_hz: Array) -> Array:
     """Along straight lines in the logarithms."""
     return np.exp(np.interp(np.log(np.maximum(frequency_hz, table[0][0])), *np.log(table).T))

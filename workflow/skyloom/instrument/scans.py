@@ -1,9 +1,11 @@
 """The scans that can be simulated."""
 
-from typing import Annotated
+from typing import Annotated, Self
 
-from pydantic import Field
+import numpy as np
+from pydantic import Field, model_validator
 
+from skyloom.core.arrays import Array
 from skyloom.core.sections import Section, not_negative, positive
 
 
@@ -56,3 +58,35 @@ class Balloon(Section):
     """Speed in azimuth."""
     elevations_deg: list[Annotated[float, Field(ge=-180, le=180)]] = Field(default=[40.0, 45.0, 50.0], min_length=1)
     """Taken in turn, one a period."""
+
+
+class Ground(Section):
+    """Each period is a scan at constant elevation, through which the target rises or, in the next, sets."""
+
+    latitude_deg: float = Field(default=-23.0, gt=-90, lt=90)
+    """Latitude of the site."""
+    target_ra_deg: float = 30.0
+    """Each period is centred on this right ascension..."""
+    target_dec_deg: float = Field(default=-35.0, gt=-90, lt=90)
+    """...and declination."""
+    elevations_deg: list[Annotated[float, Field(gt=0, lt=90)]] = Field(default=[50.0], min_length=1)
+    """Taken in turn, each for a rising and a setting period."""
+    sweep_deg: float = positive(20.0, 360)
+    """Width in azimuth of the part at constant speed."""
+    speed_deg_per_s: float = positive(1.5)
+    """Speed in azimuth."""
+    turnaround_s: float = not_negative(2.0, 10**6)
+    """Duration of each turnaround, whose samples are flagged."""
+
+    def hour_angles_rad(self) -> Array:
+        """How far from the meridian the target is at each elevation; NaN if it never gets there."""
+        latitude, dec = np.radians([self.latitude_deg, self.target_dec_deg])
+        height = np.sin(np.radians(self.elevations_deg)) - np.sin(latitude) * np.sin(dec)
+        with np.errstate(invalid="ignore"):
+            return np.arccos(height / (np.cos(latitude) * np.cos(dec)))
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if np.isnan(self.hour_angles_rad()).any():
+            raise ValueError("the target never passes one of 'elevations_deg'; change that, or 'target_dec_deg'")
+        return self

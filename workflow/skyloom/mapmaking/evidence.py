@@ -14,7 +14,7 @@ from skyloom.core.arrays import Array
 from skyloom.core.compiled import kernel
 from skyloom.mapmaking.blocks import reciprocal_condition
 from skyloom.mapmaking.equations import NormalEquations
-from skyloom.mapmaking.sharing.tiling import Tile
+from skyloom.mapmaking.sharing.tiling import Tile, units
 from skyloom.mapmaking.signal.gaps import bridge_gaps
 from skyloom.mapmaking.signal.nearest import NearestColumns
 from skyloom.mapmaking.signal.pointing import TilePointing
@@ -47,10 +47,17 @@ def gather_evidence(
 ) -> Evidence:
     pointing, team = equations.pointing, equations.unknowns.team
 
-    def of_tile(tile: Tile) -> tuple[Array, Array]:
+    def of_unit(unit: Sequence[Tile]) -> list[tuple[Array, Array]]:
+        residuals = [equations.residual(x, chunks, tile, pointing.of(tile)) for tile in unit]
+        if unit[0].block is None or not equations.weights.blocks:
+            return [of_tile(tile, residual, None) for tile, residual in zip(unit, residuals, strict=True)]
+        own = equations.weights.blocks[unit[0].block].own_transform(np.array(residuals))
+        return list(map(of_tile, unit, residuals, own))
+
+    def of_tile(tile: Tile, residual: Array, own: Array | None) -> tuple[Array, Array]:
         rows = pointing.of(tile)
         bad = pointing.is_flagged(rows.places[tile.core])
-        series = [equations.residual(x, chunks, tile, rows), rows.without_templates().samples(x)]
+        series = [residual, rows.without_templates().samples(x)]
         series += [_within_pixels(tile, rows, pointing.nside, gradients)] if slopes else []
         stacked = np.array([values[tile.core] for values in series])
         totals, bands = np.zeros(5), np.zeros((2, 3, _OCTAVES))
@@ -58,16 +65,16 @@ def gather_evidence(
             return totals, bands
         for values in stacked[1:]:
             bridge_gaps(values, bad, tile)
-        length = tile.step if tile.chunk.circles else min(len(tile), _LONGEST_PIECE)
+        length = tile.step if tile.chunk.circles else len(tile) if tile.is_whole else min(len(tile), _LONGEST_PIECE)
         modes = dct(stacked[:, : len(tile) // length * length].reshape(len(series), -1, length), 2, (2,), 1)
         response = equations.weights.filters[tile].at(np.arange(length) / (2 * length))
         weights = np.resize(equations.weights.white[tile], modes.shape[1])
-        _add_products(totals, bands, modes, response, weights)
+        _add_products(totals, bands, modes, modes[0] if own is None else own[None], response, weights)
         return totals, bands
 
     gradients = _gradients(equations, x) if slopes else x
     with team.together():
-        parts = team.map(of_tile, tiles)
+        parts = [part for some in team.map(of_unit, units(tiles)) for part in some]
     count, residual, sky, overlap, scatter = team.sum(sum((part[0] for part in parts), np.zeros(5))).tolist()
     kept, sigmas = _sky_kept(team.sum(sum((part[1] for part in parts), np.zeros((2, 3, _OCTAVES)))))
     return Evidence(residual / max(count, 1), sky / max(count, 1), overlap / (scatter or 1) ** 0.5, kept, sigmas)
@@ -93,9 +100,10 @@ def _sky_kept(bands: Array) -> tuple[float, float]:
 
 
 @kernel
-def _add_products(totals: Array, bands: Array, modes: Array, response: Array, weights: Array) -> None:
-    """``modes`` are those of the residual, the sky and perhaps its slopes. Band 0 is the highest octave.
+def _add_products(totals: Array, bands: Array, modes: Array, own: Array, response: Array, weights: Array) -> None:
+    """``modes`` are those of the residual, the sky and perhaps its slopes; ``own`` the residual's less shared noise.
 
+    Band 0 is the highest octave.
     The bands are summed with the white weights, and with none: a detector whose weight is wrong shows only then.
     """
     length = modes.shape[2]
@@ -104,9 +112,9 @@ def _add_products(totals: Array, bands: Array, modes: Array, response: Array, we
         for k in range(length - 1, 0, -1):
             octave += k << (octave + 1) < length
             residual, sky, inverse = modes[0, row, k], modes[1, row, k], weights[row] * response[k]
-            product = inverse * residual * modes[2, row, k] if len(modes) > 2 else 0.0
+            product = inverse * own[row, k] * modes[2, row, k] if len(modes) > 2 else 0.0
             totals[0] += 1
-            totals[1] += inverse * residual**2
+            totals[1] += inverse * own[row, k] ** 2
             totals[2] += inverse * sky**2
             totals[3] += product
             totals[4] += product**2

@@ -6,11 +6,11 @@ import numpy as np
 
 from skyloom.core.arrays import Array
 from skyloom.core.errors import Refusal
-from skyloom.core.parallel import Team
+from skyloom.core.parallel import Team, log
 from skyloom.instrument.noise import NoiseModel
 from skyloom.mapmaking.settings import MapSettings
 from skyloom.mapmaking.sharing.memory import pointing_budget_bytes
-from skyloom.mapmaking.sharing.tiling import make_tiles
+from skyloom.mapmaking.sharing.tiling import make_tiles, shared_out, units
 from skyloom.mapmaking.signal.bilinear import Bilinear
 from skyloom.mapmaking.signal.form import Form
 from skyloom.mapmaking.signal.nearest import Nearest
@@ -19,7 +19,9 @@ from skyloom.mapmaking.signal.templates import Templates
 from skyloom.mapmaking.weights.filter import default_filter_length, samples_per_great_circle
 from skyloom.mapmaking.weights.form import Weights
 from skyloom.mapmaking.weights.independent import IndependentNoise
-from skyloom.streams.model import Stream
+from skyloom.mapmaking.weights.shared import SharedNoise
+from skyloom.streams.groups import shares_noise, simultaneous
+from skyloom.streams.model import Chunk, Stream
 
 LONG_TILE_BATCHES = 8
 _LONG_STREAM_SAMPLES = 1 << 25
@@ -30,9 +32,20 @@ FORMS: dict[str, Callable[[], Form]] = {"nearest": Nearest, "bilinear": Bilinear
 
 
 class Layout:
-    """This rank's tiles of a stream, for any form of P. A fit is tested on those in ``judged``."""
+    """This rank's tiles of a stream, for any form of P. A fit is tested on those in ``judged``.
 
-    def __init__(self, stream: Stream, settings: MapSettings, team: Team, *, long_tiles: bool = False) -> None:
+    Chunks for which ``in_blocks`` is true are cut at the same times as the others of their group.
+    """
+
+    def __init__(
+        self,
+        stream: Stream,
+        settings: MapSettings,
+        team: Team,
+        *,
+        long_tiles: bool = False,
+        in_blocks: Callable[[Chunk], bool] = shares_noise,
+    ) -> None:
         self._stream, self._settings, self.team = stream, settings, team
         solved = settings.method != "binned"
         self._templates = Templates(stream, settings, team)
@@ -41,10 +54,14 @@ class Layout:
         # Long tiles hold whole pointing periods; short ones spread a small stream over many cores.
         batches = LONG_TILE_BATCHES if long_tiles or stream.samples >= _LONG_STREAM_SAMPLES else 1
         fewest = 2 if solved else 1  # a lone sample measures only its own offset
-        tiles = make_tiles(stream, _filter_lengths(stream, settings), batches, fewest, team, not settings.filter_length)
-        self.tiles = team.share(tiles, [tile.rows * tile.fft_length for tile in tiles])
-        stride = int(np.clip(sum(map(len, tiles)) // _JUDGED_SAMPLES, 1, _LONGEST_STRIDE))
-        judged = set(tiles[min(stride, len(tiles)) // 2 :: stride])
+        lengths, groups = _filter_lengths(stream, settings), []
+        if solved and any(map(in_blocks, stream.chunks)):
+            groups = [[i for i in group if in_blocks(stream.chunks[i])] for group in simultaneous(stream.chunks)]
+            groups = [group for group in groups if group]
+        tiles, self.segments = make_tiles(stream, lengths, batches, fewest, team, not settings.filter_length, groups)
+        self.tiles = shared_out(tiles, team.size)[team.rank]
+        stride, whole = int(np.clip(sum(map(len, tiles)) // _JUDGED_SAMPLES, 1, _LONGEST_STRIDE)), units(tiles)
+        judged = {tile for unit in whole[min(stride, len(whole)) // 2 :: stride] for tile in unit}
         self.judged = [tile for tile in self.tiles if tile in judged]
 
     def pointing(self, name: str = "nearest", sources: Array | None = None) -> Pointing:
@@ -86,9 +103,16 @@ def build_weights(stream: Stream, settings: MapSettings, layout: Layout) -> Weig
                     "(in Python, use estimate_noise)"
                 )
             model.check(str(chunk))
+            if chunk.circles:
+                model = model.as_independent(chunk.sample_rate_hz)
             if settings.method == "destripe":
                 if chunk.circles is None:
                     raise Refusal(f"{chunk}: 'method' destripe fits one offset a circle; run `skyloom average` first")
                 model = NoiseModel(net=model.net)
             models[index] = model
-    return IndependentNoise(layout.team, layout.tiles, models)
+    own = IndependentNoise(layout.team, layout.tiles, models)
+    if settings.method == "binned":
+        return own
+    if any(chunk.circles and chunk.noise and chunk.noise.shared for chunk in stream.chunks):
+        log.warning("%s: shared noise is not built for averaged circles, and is weighed as each one's own", stream)
+    return SharedNoise(own, layout.team, layout.tiles, models) if any(map(shares_noise, stream.chunks)) else own

@@ -15,7 +15,7 @@ from skyloom.mapmaking.blocks import BlockSolver, reciprocal_condition
 from skyloom.mapmaking.cg import Operator, Progress, conjugate_gradient
 from skyloom.mapmaking.checkpoint import Checkpoint
 from skyloom.mapmaking.equations import NormalEquations
-from skyloom.mapmaking.preconditioners import PRECONDITIONERS, QUICKEST, Diagonal
+from skyloom.mapmaking.preconditioners import Diagonal, chosen
 from skyloom.mapmaking.roll_off import variance_passed
 from skyloom.mapmaking.settings import MapSettings
 from skyloom.mapmaking.setup import Layout, build_weights
@@ -77,11 +77,8 @@ class MapMaker:
 
     @cached_property
     def preconditioner(self) -> tuple[str, Operator]:
-        name: str = self.settings.preconditioner
-        form = self.pointing.form.name
-        if name not in PRECONDITIONERS[form]:
-            name = QUICKEST[form](self.equations)
-        return name, PRECONDITIONERS[form][name](self.equations, self._diagonal)
+        name, build = chosen(self.equations, self.settings.preconditioner)
+        return name, build(self.equations, self._diagonal)
 
     def binned(self, chunks: Sequence[Chunk]) -> Array:
         """(P^T P)^-1 P^T d, with each sample weighted by its white noise."""

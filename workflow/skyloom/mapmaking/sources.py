@@ -111,7 +111,7 @@ def _residual_power(equations: NormalEquations, x: Array, chunks: Sequence[Chunk
             good = ~pointing.is_flagged(places)
             values, pixels = whitened.ravel()[: len(places)][good], places[good] // pointing.stokes
             if values.size:
-                expected = np.sqrt(np.mean(weights.filters[tile].response))
+                expected = np.sqrt(weights.filters[tile].mean)
                 usual = max(expected, robust_rms(values))
                 np.add.at(sums[:, 0], pixels, 1.0)
                 np.add.at(sums[:, 1], pixels, (values / usual) ** 2)

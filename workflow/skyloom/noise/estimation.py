@@ -1,8 +1,9 @@
 """Estimate the noise from the data: subtract a map, fit the rest, make a better map."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
+from skyloom.core.arrays import Array
 from skyloom.core.errors import Refusal
 from skyloom.core.parallel import Team, log
 from skyloom.mapmaking.search import findings_of, report
@@ -10,7 +11,8 @@ from skyloom.mapmaking.settings import MapSettings
 from skyloom.mapmaking.sources import masked_sources
 from skyloom.maps.pixels import in_nested_order
 from skyloom.maps.skymap import SkyMap, as_map
-from skyloom.noise.result import NoiseEstimate
+from skyloom.noise.modes.gains import checked_gains, warn_of_gains
+from skyloom.noise.result import NoiseEstimate, divided_by_gains
 from skyloom.noise.rounds import Rounds
 from skyloom.noise.settings import NoiseSettings
 from skyloom.streams.constant import without_constant
@@ -27,6 +29,8 @@ def estimate_noise(
     *,
     iterations: int = NoiseSettings.iterations,
     per_chunk: bool = False,
+    shared_modes: int | Literal["auto"] = "auto",
+    mode_gains: bool = False,
     mask: SkyMap | None = None,
     source_mask: SkyMap | None = None,
     comm: Any = None,
@@ -37,23 +41,23 @@ def estimate_noise(
     ``settings`` and ``source_mask`` describe the maps that are subtracted, as for ``make_map``. With no ``iterations``,
     that is only the binned map. Samples where ``mask`` is below one half are left out. ``per_chunk`` fits every chunk
     on its own. Of the chunks' own noise models, only ``f_min_hz`` is used.
+
+    ``shared_modes`` is the number of modes that simultaneous detectors share. With ``mode_gains``, the couplings to
+    their common mode are taken as gains, by which ``NoiseEstimate.apply`` divides the signal.
     """
-    options, team = NoiseSettings(iterations=iterations, per_chunk=per_chunk), Team(comm, threads)
-    varying = without_constant(with_short_chunks_held(stream), team)
-    rounds = Rounds(
-        _unmasked(varying, mask if mask is None else as_map(mask, "mask")),
-        settings,
-        team,
-        masked_sources(source_mask, stream, settings.nside),
+    options = NoiseSettings(
+        iterations=iterations, per_chunk=per_chunk, shared_modes=shared_modes, mode_gains=mode_gains
     )
-    findings = None
-    if options.iterations:
-        rounds.start()
-    else:
-        rounds.start_from_binned_map()
-    for number in range(1, options.iterations + 1):
-        log.info("noise iteration %d of %d", number, options.iterations)
-        rounds.measure_noise(rounds.fit_sky(last=number == options.iterations))
+    team = Team(comm, threads)
+    varying = without_constant(with_short_chunks_held(stream), team)
+    used = _unmasked(varying, mask if mask is None else as_map(mask, "mask"))
+    sources = masked_sources(source_mask, stream, settings.nside)
+    rounds, findings, gains = _in_rounds(used, settings, options, team, sources), None, {}
+    if options.mode_gains:
+        gains = checked_gains(rounds.shares, stream)
+        rounds = _in_rounds(divided_by_gains(used, gains), settings, options, team, sources)
+    elif rounds.fit:
+        warn_of_gains(rounds.fit, rounds.shares)
     if rounds.fit:
         report(rounds.fit, rounds.gain)
         findings = findings_of(rounds.fit)
@@ -63,7 +67,20 @@ def estimate_noise(
     estimate = rounds.estimate(options.per_chunk)
     _say_what_failed(estimate, stream)
     dropped = tuple(name for name in stream.detectors if name not in varying.detectors)
-    return replace(estimate, findings=findings, dropped=dropped)
+    return replace(estimate, findings=findings, dropped=dropped, gains=gains)
+
+
+def _in_rounds(stream: Stream, settings: MapSettings, options: NoiseSettings, team: Team, sources: Array) -> Rounds:
+    wanted = None if options.shared_modes == "auto" else options.shared_modes
+    rounds, number = Rounds(stream, settings, team, sources, wanted if options.iterations else 0), 0
+    if options.iterations:
+        rounds.start()
+    else:
+        rounds.start_from_binned_map()
+    while (number := number + 1) <= options.iterations or rounds.is_coarse:
+        log.info("noise iteration %d of %d", number, max(number, options.iterations))
+        rounds.measure_noise(rounds.fit_sky(last=number >= options.iterations))
+    return rounds
 
 
 def _unmasked(stream: Stream, mask: SkyMap | None) -> Stream:
@@ -91,5 +108,7 @@ def _say_what_failed(estimate: NoiseEstimate, stream: Stream) -> None:
         log.warning("%s: the 1/f law does not fit detector %s: %s; its measured spectrum is used", stream, name, why)
     if len(detectors) > _MOST_NAMED:
         log.warning("%s: nor does it fit %d more detectors, listed in the record", stream, len(detectors) - _MOST_NAMED)
+    if estimate.shared_modes:
+        log.info("the detectors share %d mode(s) of noise", estimate.shared_modes)
     if chunks := sum("/" in name for name in estimate.spectra):
         log.info("%d chunks have noise models of their own", chunks)

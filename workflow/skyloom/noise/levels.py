@@ -10,8 +10,7 @@ import numpy as np
 from scipy.special import digamma, polygamma
 
 from skyloom.core.arrays import Array, chi_square_sigmas
-from skyloom.instrument.noise import NoiseModel
-from skyloom.noise.measured import as_table
+from skyloom.instrument.noise import NoiseModel, as_table
 from skyloom.noise.periodogram import Periodogram
 
 _BAND_FACTOR = 2.5

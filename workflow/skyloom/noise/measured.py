@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from skyloom.core.arrays import Array, chi_square_sigmas
-from skyloom.instrument.noise import NoiseModel
+from skyloom.instrument.noise import NoiseModel, as_table
 from skyloom.noise.periodogram import BINS_A_DECADE
 
 _HALF_BIN = 0.5 * np.log(10) / BINS_A_DECADE
@@ -44,10 +44,6 @@ def measured_model(
         table=as_table(np.exp(at), shape),
         roll_off=as_table(np.exp(at), passed) if rolls_off else (),
     )
-
-
-def as_table(frequency_hz: Array, values: Array) -> tuple[tuple[float, float], ...]:
-    return tuple(zip(frequency_hz.tolist(), values.tolist(), strict=True))
 
 
 def _lines(ratio: Array, modes: Array) -> Array:

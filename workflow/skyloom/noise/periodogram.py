@@ -73,21 +73,28 @@ def binned_periodogram(samples: Array, rate_hz: float, edges_hz: Array, turns: A
     An open stretch takes the cosine transform: its mirrored ends leak no red noise, and no window loses data.
     """
     if turns is None:
-        power = dct(samples, 2, inorm=1)[1:] ** 2 / rate_hz
-        frequency_hz = np.arange(1, len(samples)) * (rate_hz / (2 * len(samples)))
-        modes = np.ones(len(power))
-    else:
-        bins = samples.shape[1]
-        frequency_hz = np.fft.rfftfreq(bins, 1 / rate_hz)[1:]
-        per_circle = np.where(2 * np.arange(1, len(frequency_hz) + 1) == bins, 1.0, 2.0)
-        power = turns @ np.abs(r2c(samples, axes=(1,), inorm=1)[:, 1:]) ** 2 * per_circle / rate_hz
-        modes = per_circle * len(turns)
-    edges = np.searchsorted(frequency_hz, edges_hz)
-    used, sums = np.flatnonzero(np.diff(edges)), np.zeros((3, len(edges_hz) - 1))
+        return binned_squares(dct(samples, 2, inorm=1) ** 2, rate_hz, edges_hz)
+    bins = samples.shape[1]
+    frequency_hz = np.fft.rfftfreq(bins, 1 / rate_hz)[1:]
+    per_circle = np.where(2 * np.arange(1, len(frequency_hz) + 1) == bins, 1.0, 2.0)
+    power = turns @ np.abs(r2c(samples, axes=(1,), inorm=1)[:, 1:]) ** 2 * per_circle / rate_hz
+    return _binned(power, np.searchsorted(frequency_hz, edges_hz), frequency_hz[0], per_circle * len(turns))
+
+
+def binned_squares(squares: Array, rate_hz: float, edges_hz: Array) -> Array:
+    """The same from the squares of a cosine transform."""
+    step_hz = rate_hz / (2 * len(squares))
+    sums = _binned(squares[1:], (np.ceil(edges_hz / step_hz) - 1).clip(0, len(squares) - 1).astype(int), step_hz, None)
+    sums[2] /= rate_hz
+    return sums
+
+
+def _binned(power: Array, edges: Array, step_hz: float, modes: Array | None) -> Array:
+    """``power[k]`` is at k + 1 steps of frequency, and holds ``modes[k]`` real modes, or one."""
+    used, sums = np.flatnonzero(np.diff(edges)), np.zeros((3, len(edges) - 1))
     if used.size:
-        sums[0, used], sums[2, used] = (
-            np.add.reduceat(modes, edges[used]),
-            np.add.reduceat(power, edges[used]),
-        )
-        sums[1, used] = sums[0, used] * np.log(frequency_hz[edges[used]] * frequency_hz[edges[used + 1] - 1]) / 2
+        first, after = edges[used], edges[used + 1]
+        sums[0, used] = after - first if modes is None else np.add.reduceat(modes, first)
+        sums[1, used] = sums[0, used] * np.log((first + 1.0) * after * step_hz**2) / 2
+        sums[2, used] = np.add.reduceat(power, first)
     return sums

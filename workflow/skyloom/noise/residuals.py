@@ -1,19 +1,22 @@
 """The spectra of what a map leaves of the data, and the noise models that they give."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
 from skyloom.core.arrays import Array
 from skyloom.core.errors import Refusal
 from skyloom.mapmaking.setup import Layout
-from skyloom.mapmaking.sharing.tiling import Tile
+from skyloom.mapmaking.sharing.tiling import Tile, units
 from skyloom.mapmaking.signal.gaps import bridge_gaps, bridged_signal
 from skyloom.mapmaking.solver import MapMaker
 from skyloom.noise.fit import fit_spectrum
 from skyloom.noise.levels import chunk_levels
-from skyloom.noise.periodogram import Periodogram, bin_edges_hz, binned_periodogram
+from skyloom.noise.modes.own import OwnNoise
+from skyloom.noise.modes.windows import Series
+from skyloom.noise.periodogram import Periodogram, bin_edges_hz, binned_periodogram, binned_squares
 from skyloom.noise.result import NoiseEstimate, chunk_key, fingerprint
 from skyloom.noise.spectrum import NoiseSpectrum
 from skyloom.streams.model import Chunk, Stream
@@ -69,34 +72,53 @@ class Residuals:
         equations, pointing = maker.equations, maker.pointing
         return self._summed(lambda tile: (equations.residual(x, chunks, tile, pointing.of(tile))[tile.core], 1.0))
 
+    def of_own_noise(self, own: OwnNoise, residual: Series) -> Periodogram:
+        """Of a residual, less the modes that detectors share."""
+
+        def of_unit(unit: Sequence[Tile]) -> list[Array]:
+            if unit[0].block is None or (power := own.powers(unit)) is None:
+                return [self._of_tile(tile, residual(tile), 1.0) for tile in unit]
+            return [
+                binned_squares(power(row), unit[0].chunk.sample_rate_hz, self._edges_hz) for row in range(len(unit))
+            ]
+
+        return self._total(of_unit)
+
     def _summed(self, series: Callable[[Tile], tuple[Array, float]]) -> Periodogram:
         """``series`` gives a tile's samples, and the share of their power that is left in them."""
+        return self._total(lambda unit: [self._of_tile(tile, *series(tile)) for tile in unit])
 
-        def of_tile(tile: Tile) -> Array:
-            (values, kept), chunk = series(tile), tile.chunk
-            shaped, turns = (values.reshape(tile.rows, -1), tile.turns()) if chunk.circles else (values, None)
-            part = binned_periodogram(shaped, chunk.sample_rate_hz, self._edges_hz, turns)
-            part[2] *= chunk.joined_turns / kept
-            return part
+    def _of_tile(self, tile: Tile, values: Array, kept: float) -> Array:
+        chunk = tile.chunk
+        shaped, turns = (values.reshape(tile.rows, -1), tile.turns()) if chunk.circles else (values, None)
+        part = binned_periodogram(shaped, chunk.sample_rate_hz, self._edges_hz, turns)
+        part[2] *= chunk.joined_turns / kept
+        return part
 
+    def _total(self, of_unit: Callable[[Sequence[Tile]], list[Array]]) -> Periodogram:
         team, tiles = self._layout.team, self._layout.tiles
         sums = np.zeros((3, len(self._stream.chunks), len(self._edges_hz) - 1))
         with team.together():
-            for tile, part in zip(tiles, team.map(of_tile, tiles), strict=True):
+            for tile, part in zip(tiles, chain.from_iterable(team.map(of_unit, units(tiles))), strict=True):
                 sums[:, tile.chunk_index] += part
         modes, log_frequency, power = team.sum(sums)
         return Periodogram(modes, log_frequency, power, modes)
 
-    def estimate(self, sums: Periodogram, useful_cycles: float, per_chunk: bool = False) -> NoiseEstimate:
-        """The sky has no power above ``useful_cycles`` a sample."""
-        chunks = self._stream.chunks
-        spectra: dict[str, NoiseSpectrum] = {}
+    def estimate(
+        self, sums: Periodogram, useful_cycles: float, per_chunk: bool, coarse: Mapping[str, Periodogram]
+    ) -> NoiseEstimate:
+        """The sky has no power above ``useful_cycles`` a sample. ``coarse`` stands in for some detectors' sums."""
+        chunks, team = self._stream.chunks, self._layout.team
         rows: dict[str, list[int]] = {}
         for row, chunk in enumerate(chunks):
             if sums.modes[row].any():
                 rows.setdefault(chunk.detector, []).append(row)
-        for own in rows.values():
-            spectra |= _detector_spectra([chunks[row] for row in own], sums[own], useful_cycles, per_chunk)
+        mine: dict[str, NoiseSpectrum] = {}
+        with team.together():
+            for name, own in team.share(list(rows.items()), [1] * len(rows)):
+                given = coarse[name][None] if name in coarse else sums[own]
+                mine |= _detector_spectra([chunks[row] for row in own], given, useful_cycles, per_chunk)
+        spectra = dict(chain.from_iterable(share.items() for share in team.gather(mine)))
         fingerprints = {chunk_key(chunk): fingerprint(chunk) for chunk in chunks if chunk_key(chunk) in spectra}
         return NoiseEstimate(spectra=spectra, fingerprints=fingerprints, unit=self._stream.unit)
 

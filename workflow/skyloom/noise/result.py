@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -14,13 +14,13 @@ from skyloom.core.errors import Refusal, nearest
 from skyloom.core.files import attribute, create_hdf5, open_hdf5
 from skyloom.core.parallel import log
 from skyloom.core.units import unit_factor
-from skyloom.instrument.noise import LAW_FIELDS, NoiseModel
-from skyloom.noise.measured import as_table
+from skyloom.instrument.noise import LAW_FIELDS, NoiseModel, Share, as_table
 from skyloom.noise.settings import NoiseChoice
 from skyloom.noise.spectrum import NoiseSpectrum
 from skyloom.streams.findings import Findings
-from skyloom.streams.model import Chunk, Stream
+from skyloom.streams.model import Chunk, Computed, Stream
 from skyloom.streams.reader import Paths, read_stream
+from skyloom.streams.shared_modes import ModeTable, read_modes, read_shares
 
 _COLUMNS = ("frequency_hz", "power", "modes")
 _TABLES = ("table", "roll_off")
@@ -45,6 +45,8 @@ class NoiseEstimate:
     """``spectra`` is keyed by ``detector``, and by ``detector/chunk`` for chunks estimated on their own.
 
     ``findings`` hold the pointing and the bright sources that the fit found. ``dropped`` are constant detectors.
+    ``shares``, keyed like ``spectra``, hold the modes that detectors have in common; the spectra are then of the rest.
+    All of it describes the signal divided by ``gains``.
     """
 
     spectra: dict[str, NoiseSpectrum]
@@ -53,6 +55,20 @@ class NoiseEstimate:
     source: str = "noise estimate"
     findings: Findings | None = None
     dropped: tuple[str, ...] = ()
+    shares: dict[str, tuple[Share, ...]] = field(default_factory=dict, repr=False)
+    gains: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def shared_modes(self) -> int:
+        """The most that any detector has a share in."""
+        return max(map(len, self.shares.values()), default=0)
+
+    def with_shares(self, shares: dict[str, tuple[Share, ...]], stream: Stream) -> "NoiseEstimate":
+        """A chunk with shares of its own gets a spectrum too, so that one key finds both."""
+        own = {key: chunk for chunk in stream.chunks if (key := chunk_key(chunk)) in shares}
+        spectra = self.spectra | {key: self.spectra.get(key) or self.spectra[c.detector] for key, c in own.items()}
+        fingerprints = self.fingerprints | {key: fingerprint(chunk) for key, chunk in own.items()}
+        return replace(self, spectra=spectra, fingerprints=fingerprints, shares=shares)
 
     def apply(self, stream: Stream, *, model: NoiseChoice = "auto", tabulated: bool = False) -> Stream:
         """The stream with these noise models in place of its own, and with the findings.
@@ -64,7 +80,10 @@ class NoiseEstimate:
         if choice not in _MODELS:
             raise Refusal(f"'model' is {model!r}; {nearest(model, _MODELS)}")
         factor = unit_factor(self.unit, stream.unit, self.source)
-        models = {key: _MODELS[choice](spectrum).scaled(factor) for key, spectrum in self.spectra.items()}
+        models = {
+            key: replace(_MODELS[choice](spectrum), shared=self._shares_of(key)).scaled(factor)
+            for key, spectrum in self.spectra.items()
+        }
         if choice == "fit" and (failed := [key for key, spectrum in self.spectra.items() if spectrum.misfit]):
             log.warning(
                 "%s: the law does not fit %s, and is used as asked; noise model auto would use the measured spectrum",
@@ -90,7 +109,10 @@ class NoiseEstimate:
                 )
             return replace(chunk, noise=model or chunk.noise)
 
-        return replace(stream, chunks=list(map(change, kept)), findings=self.findings)
+        return divided_by_gains(replace(stream, chunks=list(map(change, kept)), findings=self.findings), self.gains)
+
+    def _shares_of(self, key: str) -> tuple[Share, ...]:
+        return self.shares.get(key) or self.shares.get(key.split("/")[0], ())
 
     def write(self, path: str | os.PathLike[str]) -> None:
         with create_hdf5(Path(path), "noise") as file:
@@ -100,11 +122,16 @@ class NoiseEstimate:
                 file.attrs.update(nside=found.nside, frame=found.frame, pointing=found.pointing)
                 if found.sources is not None:
                     file.attrs["sources"] = found.sources
+            modes = ModeTable(self.shares.values())
+            modes.write(file)
             for number, (key, spectrum) in enumerate(self.spectra.items()):
                 group = file.create_group(str(number))
                 group.attrs.update({name: getattr(spectrum.fit, name) for name in LAW_FIELDS}, name=key)
                 group.attrs["fingerprint"] = self.fingerprints.get(key, "")
                 group.update({name: getattr(spectrum, name) for name in _COLUMNS})
+                group.attrs.update(modes.attributes(self.shares.get(key, ())))
+                if key in self.gains:
+                    group.attrs["gain"] = self.gains[key]
                 if measured := spectrum.measured:
                     group.attrs.update(misfit=spectrum.misfit, measured_net=measured.net)
                     group.update({name: np.reshape(getattr(measured, name), (-1, 2)) for name in _TABLES})
@@ -112,7 +139,8 @@ class NoiseEstimate:
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "NoiseEstimate":
         with open_hdf5(Path(path), "noise") as file:
-            groups = {attribute(group, "name"): group for group in file.values()}
+            groups = {attribute(group, "name"): group for group in file.values() if isinstance(group, h5py.Group)}
+            modes = read_modes(file)
             return cls(
                 spectra={name: _read_spectrum(group, f"{path}: {group.name}") for name, group in groups.items()},
                 fingerprints={name: attribute(group, "fingerprint", "") for name, group in groups.items()},
@@ -120,7 +148,20 @@ class NoiseEstimate:
                 source=str(path),
                 findings=_read_findings(file) if "pointing" in file.attrs else None,
                 dropped=tuple(json.loads(attribute(file, "dropped", "[]"))),
+                shares={name: read_shares(group, modes) for name, group in groups.items() if "shared" in group.attrs},
+                gains={name: attribute(group, "gain") for name, group in groups.items() if "gain" in group.attrs},
             )
+
+
+def divided_by_gains(stream: Stream, gains: Mapping[str, float]) -> Stream:
+    def divided(chunk: Chunk) -> Chunk:
+        if (gain := gains.get(chunk.detector)) is None:
+            return chunk
+        return replace(
+            chunk, signal=Computed(len(chunk), lambda lo, hi: chunk.values("signal", lo, hi, chunk.bad(lo, hi)) / gain)
+        )
+
+    return stream.with_chunks(divided) if gains else stream
 
 
 def _read_spectrum(group: h5py.Group, source: str) -> NoiseSpectrum:

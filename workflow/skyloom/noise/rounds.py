@@ -10,8 +10,13 @@ from skyloom.instrument.noise import NoiseModel
 from skyloom.mapmaking.search import Fit, Search
 from skyloom.mapmaking.settings import MapSettings
 from skyloom.mapmaking.setup import Layout, build_weights
+from skyloom.mapmaking.sharing.tiling import Tile
+from skyloom.mapmaking.signal.gaps import bridged_signal
 from skyloom.mapmaking.solver import MapMaker
 from skyloom.mapmaking.sources import bright_pixels
+from skyloom.noise.modes.finder import Found, ModeFinder
+from skyloom.noise.modes.own import OwnNoise
+from skyloom.noise.modes.windows import Series
 from skyloom.noise.periodogram import Periodogram
 from skyloom.noise.probe import probe
 from skyloom.noise.residuals import Residuals, TooLittleNoise
@@ -21,22 +26,44 @@ from skyloom.streams.model import Stream
 
 _NEGLIGIBLE_LOSS, _HOPELESS_LOSS = 2e-3, 0.95  # shares of the samples that the map absorbs
 _USEFUL_CYCLES_A_CROSSING = 1.5
-_PROBE_TOLERANCE = 1e-4
+_PROBE_TOLERANCE, _DRAW_TOLERANCE = 1e-4, 1e-2
 _DECISIVE_GAIN = 30.0
 
 
 class Rounds:
-    """``sums`` are the latest periodograms, and ``fit`` the latest GLS solve. ``masked`` are known sources' pixels."""
+    """``sums`` are the latest periodograms, and ``fit`` the latest GLS solve. ``masked`` are known sources' pixels.
 
-    def __init__(self, stream: Stream, settings: MapSettings, team: Team, masked: Array) -> None:
+    ``shares`` are the detectors' parts in ``shared_modes`` modes, or in as many as the data show if that is None.
+    """
+
+    def __init__(
+        self, stream: Stream, settings: MapSettings, team: Team, masked: Array, shared_modes: int | None = 0
+    ) -> None:
         self.stream = replace(stream, findings=None)
-        self._settings, self._sources = replace(settings, method="gls"), masked
-        unmodelled = stream.with_chunks(lambda chunk: replace(chunk, noise=None))
-        self.layout = Layout(unmodelled, self._settings, team, long_tiles=True)
-        self._residuals = Residuals(self.stream, self.layout)
-        self.fit: Fit | None = None
+        self._settings, self._sources, self._team = replace(settings, method="gls"), masked, team
+        self._lay_out(Found())
+        self._finder = ModeFinder(self.stream, self.layout, shared_modes)
         self.gain: float | None = None
         self.sums: Periodogram
+
+    def _lay_out(self, found: Found) -> None:
+        """Detectors that share noise are cut into blocks. Their spectra are coarse ones until the next measurement."""
+        unmodelled = self.stream.with_chunks(lambda chunk: replace(chunk, noise=None))
+        self.layout = Layout(
+            unmodelled,
+            self._settings,
+            self._team,
+            long_tiles=True,
+            in_blocks=lambda chunk: chunk.detector in found.shares and chunk.circles is None,
+        )
+        self._residuals = Residuals(self.stream, self.layout)
+        self.fit: Fit | None = None
+        self.shares, self._coarse, self._in_blocks = found.shares, found.own, bool(found.shares)
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether shared noise has only just been found, so that another round must follow."""
+        return bool(self._coarse)
 
     def start_from_binned_map(self) -> None:
         """The paper's n~ = d - P (P^T P)^-1 P^T d."""
@@ -60,9 +87,12 @@ class Rounds:
         raw = self._residuals.of_data(maker, None, bright) if bright.size else raw
         scale = (raw.power + left.power) / np.maximum(raw.modes, 1)
         self.sums = replace(raw, power=np.where(raw.ratio(left.power, raw.power, scale) < 1, left.power, raw.power))
+        if self._finder and (found := self._finder.at_start(self._data, self._left_by(maker, x), self.layout)).shares:
+            self._lay_out(found)
 
     def estimate(self, per_chunk: bool = False) -> NoiseEstimate:
-        return self._residuals.estimate(self.sums, self._useful_cycles, per_chunk)
+        own = self._residuals.estimate(self.sums, self._useful_cycles, per_chunk, self._coarse)
+        return own.with_shares(self.shares, self.stream)
 
     def fit_sky(self, *, last: bool = False) -> Fit:
         """With the latest noise. Unless the case for bilinear pointing was decisive, the last round hears it again."""
@@ -80,6 +110,9 @@ class Rounds:
         return self.fit
 
     def measure_noise(self, fit: Fit, *, restore: bool = True) -> None:
+        if self._in_blocks:
+            self._measure_shared_noise(fit)
+            return
         maker, residuals = fit.maker, self._residuals
         self.sums = sums = residuals.of_solution(maker, fit.solution.x, self.stream.chunks)
         if restore and _absorbed_share(maker) > _NEGLIGIBLE_LOSS:
@@ -90,6 +123,26 @@ class Rounds:
             pairs = zip(maker.stream.chunks, sums.frequency_hz, strict=True)
             expected = np.array([chunk.noise.power(hz) if chunk.noise else 0 * hz for chunk, hz in pairs])
             self.sums = sums.restored(sums.ratio(left.power, whole.power, expected), expected)
+        if (
+            self._finder
+            and (found := self._finder.in_residual(self._left_by(maker, fit.solution.x), self.layout)).shares
+        ):
+            self._lay_out(found)
+
+    def _measure_shared_noise(self, fit: Fit) -> None:
+        """What the map and the gaps absorb is put back as a draw: the solution for noise of the present model."""
+        maker = fit.maker
+        unflagged = [replace(chunk, flags=None) for chunk in probe(maker.stream)]
+        residual = self._left_by(maker, fit.solution.x + maker.solution(unflagged, tolerance=_DRAW_TOLERANCE).x)
+        own = OwnNoise(self.stream, self.layout, self._finder.in_residual(residual, self.layout), residual)
+        self.sums = self._residuals.of_own_noise(own, residual)
+        self.shares, self._coarse = own.shares(), {}
+
+    def _data(self, tile: Tile) -> Array:
+        return bridged_signal(self.stream.chunks[tile.chunk_index], tile)[tile.core]
+
+    def _left_by(self, maker: MapMaker, x: Array) -> Series:
+        return lambda tile: self._data(tile) - maker.pointing.of(tile).samples(x)[tile.core]
 
     def _white_maker(self, nets: Array) -> MapMaker:
         chunks = [replace(c, noise=NoiseModel(net=float(net))) for c, net in zip(self.stream.chunks, nets, strict=True)]

@@ -4,13 +4,14 @@ The spectrum is split into four bands. Each is white noise, drawn in numbered bl
 filter, at 1/64 of the rate of the band above. The lowest stays correlated over 2e9 samples.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
 from ducc0.fft import c2r, r2c
 
 from skyloom.core.arrays import Array
-from skyloom.instrument.noise import NoiseModel
+from skyloom.instrument.noise import Mode, NoiseModel, Share
 from skyloom.simulation.seeds import generator
 
 Key = tuple[int | str, ...]
@@ -21,7 +22,17 @@ _CROSSOVER = (1 / 2048, 1 / 512)  # cycles a sample
 _CIRCLES_PER_DRAW = 8
 
 
-def stream_noise(model: NoiseModel, rate_hz: float, key: Key, start: int, stop: int, band: int = 0) -> Array:
+def shared_noise(shares: Sequence[Share], rate_hz: float, key: Key, start: int, stop: int) -> Array:
+    """A detector's part in the modes. All that ask with one key and the same samples see the same draw."""
+    return np.sum([coupling * _mode_noise(mode, rate_hz, key, start, stop) for mode, coupling in shares], axis=0)
+
+
+@lru_cache(maxsize=32)
+def _mode_noise(mode: Mode, rate_hz: float, key: Key, start: int, stop: int) -> Array:
+    return stream_noise(mode, rate_hz, (*key, "mode", mode.number), start, stop)
+
+
+def stream_noise(model: NoiseModel | Mode, rate_hz: float, key: Key, start: int, stop: int, band: int = 0) -> Array:
     white = _white((*key, band), start - _TAPS // 2, stop + _TAPS // 2)
     length = min(_FFT_LENGTH, 1 << len(white).bit_length())
     step = length - _TAPS
@@ -64,7 +75,7 @@ def _white(key: Key, start: int, stop: int, block: int = _BLOCK) -> Array:
 
 
 @lru_cache(maxsize=256)
-def _band_filter(model: NoiseModel, rate_hz: float, band: int, length: int) -> Array:
+def _band_filter(model: NoiseModel | Mode, rate_hz: float, band: int, length: int) -> Array:
     cycles = np.fft.rfftfreq(_TAPS)
     cycles[0] = cycles[1] / 2
     amplitude = np.sqrt(model.power(cycles * rate_hz / _DECIMATION**band) * rate_hz / _DECIMATION**band)

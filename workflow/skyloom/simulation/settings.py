@@ -7,8 +7,9 @@ from pydantic import AfterValidator, Field, model_validator
 from skyloom.core.frames import Frame
 from skyloom.core.sections import InputFile, Section, not_negative, positive
 from skyloom.instrument.detector import Detector
-from skyloom.instrument.scans import Balloon, Precessing, Spinner
+from skyloom.instrument.scans import Balloon, Ground, Precessing, Spinner
 from skyloom.maps.pixels import check_nside
+from skyloom.simulation.arrays import FocalPlane, SharedMode
 from skyloom.spectra.cosmologies import COSMOLOGIES, Cosmology
 
 Nside = Annotated[int, AfterValidator(check_nside)]
@@ -90,7 +91,7 @@ class Simulation(Section):
     """Number of the CMB and noise realisation. Ensembles count from 1."""
     content: Content = "sum"
     """signal, noise, or their sum."""
-    scan: Literal["spinner", "precessing", "balloon"] = "spinner"
+    scan: Literal["spinner", "precessing", "balloon", "ground"] = "spinner"
     """Which of the scans below is flown."""
     sample_rate_hz: float = positive(8.0, 10**8)
     """Samples a second."""
@@ -114,13 +115,25 @@ class Simulation(Section):
     """A LiteBIRD-like scan, whose axis precesses all the time, in ecliptic coordinates."""
     balloon: Balloon = Balloon()
     """A BOOMERanG-like scan, in equatorial coordinates."""
+    ground: Ground = Ground()
+    """A telescope on the ground, in equatorial coordinates."""
     detectors: list[Detector] = Field(default=[Detector()], min_length=1)
-    """The focal plane."""
+    """The focal plane, or one horn of it."""
+    focal_plane: FocalPlane = FocalPlane()
+    """Many horns in a few lines."""
+    shared_modes: list[SharedMode] = Field(default=[], max_length=200)
+    """Noise that all detectors see at once, such as the atmosphere."""
     sky: Sky = Sky()
     """What they look at."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.focal_plane.horns > 1:  # from here on, `detectors` lists them all
+            if self.focal_plane.horns * len(self.detectors) > MOST_CHUNKS:
+                raise ValueError(f"there are over {MOST_CHUNKS} detectors; lower 'focal_plane.horns'")
+            vars(self).update(detectors=self.focal_plane.filled(self.detectors, self.seed), focal_plane=FocalPlane())
+        if self.shared_modes and self.circles:
+            raise ValueError("'shared_modes' are not built for 'circles'; set that to false")
         if len({detector.name for detector in self.detectors}) < len(self.detectors):
             raise ValueError("two detectors have the same 'name'; give each its own")
         if self.period_s * self.sample_rate_hz < 2:

@@ -12,15 +12,17 @@ from skyloom.core.frames import Angles, rotate
 from skyloom.core.units import unit_factor
 from skyloom.maps.pixels import in_nested_order, nested_pixels
 from skyloom.maps.skymap import UNSEEN, SkyMap
-from skyloom.simulation.noise import Key, circle_noise, stream_noise
+from skyloom.simulation.arrays import shares_of
+from skyloom.simulation.noise import Key, circle_noise, shared_noise, stream_noise
 from skyloom.simulation.settings import NoisePiece, Simulation
 from skyloom.simulation.smooth import SmoothSky
+from skyloom.streams.groups import shares_noise, simultaneous
 from skyloom.streams.model import Chunk, Circles, Computed, Stream
 from skyloom.streams.track import Track
 
 
 def scan_frame(settings: Simulation) -> str:
-    return "equatorial" if settings.scan == "balloon" else "ecliptic"
+    return "equatorial" if settings.scan in ("balloon", "ground") else "ecliptic"
 
 
 def empty_survey(settings: Simulation) -> Stream:
@@ -32,7 +34,8 @@ def empty_survey(settings: Simulation) -> Stream:
         rate_hz = period_samples / turn_s
     pieces = settings.noise_pieces or [NoisePiece()]
     chunks = []
-    for detector in settings.detectors:
+    shares = shares_of(settings.detectors, settings.shared_modes, settings.seed)
+    for detector, shared in zip(settings.detectors, shares, strict=True):
         for number, (first, last) in enumerate(slabs(0, settings.periods, settings.chunk_periods or settings.periods)):
             track = Track(
                 **{settings.scan: getattr(settings, settings.scan)},
@@ -53,8 +56,11 @@ def empty_survey(settings: Simulation) -> Stream:
                     start_s=first * settings.period_s,
                     pol_efficiency=detector.pol_efficiency,
                     noise=replace(
-                        detector.noise.scaled(piece.net_factor), knee_hz=detector.knee_hz * piece.knee_factor
+                        detector.noise.scaled(piece.net_factor),
+                        knee_hz=detector.knee_hz * piece.knee_factor,
+                        shared=shared,
                     ),
+                    flags=track.flags(length),
                     circles=Circles(period_samples, turns) if settings.circles else None,
                     file="simulation",
                     **track.columns(length),
@@ -71,12 +77,17 @@ def observe(survey: Stream, sky: SkyMap | SmoothSky | None, noise_key: Key | Non
     scan = None if sky is None else _scanner(sky, survey)
     elapsed: Counter[str] = Counter()
 
+    group_starts = _group_starts(survey)
+
     def fill(chunk: Chunk) -> Chunk:
         first = elapsed[chunk.detector]
         elapsed[chunk.detector] += len(chunk)
 
         def signal(start: int, stop: int) -> Array:
             samples = np.zeros(stop - start) if noise_key is None else _noise(chunk, noise_key, first, start, stop)
+            if noise_key is not None and chunk in group_starts and chunk.noise:
+                shares, at = chunk.noise.scaled(chunk.joined_turns**-0.5).shared, group_starts[chunk]
+                samples += shared_noise(shares, chunk.sample_rate_hz, noise_key, at + start, at + stop)
             if scan:
                 samples += scan(chunk, start, stop)
             return samples
@@ -84,6 +95,15 @@ def observe(survey: Stream, sky: SkyMap | SmoothSky | None, noise_key: Key | Non
         return replace(chunk, signal=Computed(len(chunk), signal))
 
     return survey.with_chunks(fill)
+
+
+def _group_starts(survey: Stream) -> dict[Chunk, int]:
+    """Where each chunk that shares noise begins in the modes' streams, which run on from group to group."""
+    chunks, starts, elapsed = [chunk for chunk in survey.chunks if shares_noise(chunk)], {}, 0
+    for group in simultaneous(chunks):
+        starts |= {chunks[index]: elapsed for index in group}
+        elapsed += len(chunks[group[0]])
+    return starts
 
 
 def _noise(chunk: Chunk, key: Key, first: int, start: int, stop: int) -> Array:
@@ -97,7 +117,14 @@ def _noise(chunk: Chunk, key: Key, first: int, start: int, stop: int) -> Array:
         )
     bins = chunk.circles.bins
     turns = chunk.circles.turns[start // bins : -(-stop // bins)]
-    circles = circle_noise(chunk.noise, chunk.sample_rate_hz, key, -(-first // bins) + start // bins, turns, bins)
+    circles = circle_noise(
+        chunk.noise.as_independent(chunk.sample_rate_hz),
+        chunk.sample_rate_hz,
+        key,
+        -(-first // bins) + start // bins,
+        turns,
+        bins,
+    )
     return circles[start % bins :][: stop - start]
 
 

@@ -17,10 +17,11 @@ from skyloom.core.frames import same_frame
 from skyloom.core.opened import OpenedFile
 from skyloom.core.parallel import log
 from skyloom.core.units import canonical_unit, factor_to
-from skyloom.instrument.noise import LAW_FIELDS, NoiseModel
+from skyloom.instrument.noise import LAW_FIELDS, Mode, NoiseModel
 from skyloom.streams.copies import check_copies
 from skyloom.streams.given import ANGLES
 from skyloom.streams.model import COLUMNS, Chunk, Circles, Column, Computed, Stream, join_streams
+from skyloom.streams.shared_modes import read_modes, read_shares
 from skyloom.streams.stored import StoredColumn, close_files, dead_link, flush_writers, members
 from skyloom.streams.suspicions import angles_like_degrees, ends_in_zeros, misspelt
 
@@ -71,6 +72,7 @@ class _File:
             flush_writers(file)
             self._opened = OpenedFile.at(path)
             self.unit = canonical_unit(attribute(file, "unit"), path)
+            self._modes = read_modes(file)
             chunks = [self._chunk(*entry) for entry in self._chunk_groups(file)]
             if not chunks:
                 raise Refusal(f"{path}: holds no group /<detector>/<chunk>/; put 'signal', 'theta' and 'phi' in one")
@@ -161,7 +163,7 @@ class _File:
             detector=detector,
             name=name,
             file=str(self.path),
-            **fields | _described(group, attrs, len(fields["signal"])),
+            **fields | _described(group, attrs, len(fields["signal"]), self._modes),
         )
         for key in stored.keys() & {"signal", "theta", "phi"}:
             if stored[key][0].unwritten:
@@ -208,7 +210,7 @@ def _check_holes_are_flagged(chunk: Chunk, key: str, column: StoredColumn, fill:
         raise Refusal(f"{chunk}: {key!r} was not written in full, and would read as {fill}; write it, or flag the rest")
 
 
-def _described(group: h5py.Group, attrs: frozenset[str], length: int) -> dict[str, Any]:
+def _described(group: h5py.Group, attrs: frozenset[str], length: int, modes: dict[int, Mode]) -> dict[str, Any]:
     """The fields of a chunk that come from its attributes."""
     fields: dict[str, Any] = {}
     if "scan" in attrs:
@@ -221,7 +223,9 @@ def _described(group: h5py.Group, attrs: frozenset[str], length: int) -> dict[st
         law = {key: _number(group, key) for key in LAW_FIELDS if key in attrs}
         if law.get("knee_hz"):
             law["alpha"] = _number(group, "alpha")
-        fields["noise"] = NoiseModel(table=(), roll_off=(), **law)
+        fields["noise"] = NoiseModel(
+            table=(), roll_off=(), shared=read_shares(group, modes) if "shared" in attrs else (), **law
+        )
     return fields | {
         key: _number(group, key) for key in {"sample_rate_hz"} | attrs & {"start_s", "pol_efficiency", "joined_turns"}
     }

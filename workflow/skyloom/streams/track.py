@@ -14,7 +14,7 @@ from skyloom.core.frames import Angles
 from skyloom.core.sections import Section
 from skyloom.core.trigonometry import arctan2, cos_sin
 from skyloom.instrument.detector import Detector
-from skyloom.instrument.scans import Balloon, Precessing, Spinner
+from skyloom.instrument.scans import Balloon, Ground, Precessing, Spinner
 from skyloom.streams.model import Computed, polarised_pointing
 
 _SIDEREAL_DAY_S = 86164.0905
@@ -37,6 +37,7 @@ class Track(Section):
     spinner: Spinner | None = None
     balloon: Balloon | None = None
     precessing: Precessing | None = None
+    ground: Ground | None = None
     detector: Detector
     sample_rate_hz: float
     period_samples: int
@@ -46,7 +47,7 @@ class Track(Section):
     @model_serializer(mode="wrap")
     def _as_stored(self, usual: SerializerFunctionWrapHandler) -> dict[str, Any]:
         """Version 1.0.0 refuses a key that it does not know, even an empty one."""
-        return {key: value for key, value in usual(self).items() if key != "precessing" or value}
+        return {key: value for key, value in usual(self).items() if key not in ("precessing", "ground") or value}
 
     def __call__(self, start: int, stop: int, polarised: bool) -> Angles:
         samples = self._samples(start, stop)
@@ -65,8 +66,14 @@ class Track(Section):
         if spinner := self.spinner:
             readers["phase"] = lambda lo, hi: _spin_phase(self, spinner, self._samples(lo, hi))
         elif not self.precessing:  # whose turns do not repeat, so that their phase is of no use
-            readers["azimuth"] = lambda lo, hi: -_sweep(self, self._samples(lo, hi)).phase
+            readers["azimuth"] = lambda lo, hi: -self._attitude(self._samples(lo, hi)).phase
         return polarised_pointing(length, self) | {name: Computed(length, read) for name, read in readers.items()}
+
+    def flags(self, length: int) -> Computed | None:
+        """The turnarounds of a ground scan. They are stored, unlike the columns above, since cleaning adds to them."""
+        if not (scan := self.ground) or not scan.turnaround_s:
+            return None
+        return Computed(length, lambda lo, hi: _throw(scan, self._samples(lo, hi) / self.sample_rate_hz)[1])
 
     def period(self, samples: Array) -> Array:
         return (samples / self.period_samples).astype(np.int32)
@@ -77,6 +84,8 @@ class Track(Section):
     def _attitude(self, samples: Array) -> Attitude:
         if self.precessing:
             return _precess(self.precessing, samples / self.sample_rate_hz)
+        if self.ground:
+            return _constant_elevation(self, self.ground, samples)
         return _spin(self, self.spinner, samples) if self.spinner else _sweep(self, samples)
 
     def _focal_plane(self) -> tuple[Array, Array]:
@@ -142,12 +151,38 @@ def _sweep(track: Track, samples: Array) -> Attitude:
     sidereal = time_s * (2 * np.pi / _SIDEREAL_DAY_S + np.radians(scan.drift_deg_per_day) / 86400)
     latitude, dec = np.radians([scan.latitude_deg, scan.target_dec_deg])
     hour = sidereal - np.radians(scan.target_ra_deg)
-    centre = np.arctan2(-np.sin(hour), np.tan(dec) * np.cos(latitude) - np.sin(latitude) * np.cos(hour))
+    centre = _azimuth(hour, dec, latitude)
     triangle = np.abs(2 * _fraction(time_s * scan.speed_deg_per_s / (2 * scan.sweep_deg)) - 1) - 0.5
     elevation = np.radians(scan.elevations_deg)[track.period(samples) % len(scan.elevations_deg)]
     # Azimuth runs from north to east, against the right-handed phase.
     phase = -(centre + np.radians(scan.sweep_deg) * triangle)
     return Attitude(sidereal, np.full(len(samples), latitude), np.pi / 2 - elevation, phase)
+
+
+def _azimuth(hour: Array, dec: float, latitude: float) -> Array:
+    return np.arctan2(-np.sin(hour), np.tan(dec) * np.cos(latitude) - np.sin(latitude) * np.cos(hour))
+
+
+def _constant_elevation(track: Track, scan: Ground, samples: Array) -> Attitude:
+    period, (latitude, dec) = track.period(samples), np.radians([scan.latitude_deg, scan.target_dec_deg])
+    which = period // 2 % len(scan.elevations_deg)
+    hour = scan.hour_angles_rad()[which] * np.where(period % 2, 1, -1)  # the target's, in the middle of the period
+    from_middle_s = (samples - (period + 0.5) * track.period_samples) / track.sample_rate_hz
+    sidereal = np.radians(scan.target_ra_deg) + hour + from_middle_s * (2 * np.pi / _SIDEREAL_DAY_S)
+    azimuth = _azimuth(hour, dec, latitude) + np.radians(_throw(scan, samples / track.sample_rate_hz)[0])
+    return Attitude(
+        sidereal, np.full(len(samples), latitude), np.pi / 2 - np.radians(scan.elevations_deg)[which], -azimuth
+    )
+
+
+def _throw(scan: Ground, time_s: Array) -> tuple[Array, Array]:
+    """The azimuth from the sweep's centre in degrees, and whether the telescope is turning round."""
+    steady_s, speed = scan.sweep_deg / scan.speed_deg_per_s, scan.speed_deg_per_s
+    sweep, elapsed_s = np.divmod(time_s, steady_s + scan.turnaround_s)
+    turning_s = np.maximum(elapsed_s - steady_s, 0)
+    overshoot_deg = speed * turning_s * (1 - turning_s / (scan.turnaround_s or 1))  # under constant braking
+    position_deg = speed * np.minimum(elapsed_s, steady_s) - scan.sweep_deg / 2 + overshoot_deg
+    return position_deg * (1 - 2 * (sweep % 2)), turning_s > 0
 
 
 @exact_kernel

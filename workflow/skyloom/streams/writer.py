@@ -16,6 +16,7 @@ from skyloom.core.files import atomic, stamp
 from skyloom.core.parallel import Team
 from skyloom.instrument.noise import LAW_FIELDS
 from skyloom.streams.model import Chunk, Stream
+from skyloom.streams.shared_modes import ModeTable
 
 _TYPES = {"flags": "u1", "period": "<i4", "counts": "<i4"}
 _ANGLES = ("theta", "phi", "psi")
@@ -87,14 +88,16 @@ def _lay_out(path: Path, stream: Stream, types: list[dict[str, str]]) -> list[di
     path.write_bytes(bytes(_HEADER_BYTES_PER_DATASET * (16 + sum(map(len, types)))))
     offsets = []
     with h5py.File(path, "w", locking=False) as file:
-        stamp(file, "tod")
+        modes = ModeTable(chunk.noise.shared for chunk in stream.chunks if chunk.noise)
+        stamp(file, "tod", None if modes else 1)  # a reader of version 1 would ignore shared noise
+        modes.write(file)
         file.attrs.update(frame=stream.frame, unit=stream.unit)
         for chunk, columns in zip(stream.chunks, types, strict=True):
             name = f"{chunk.detector}/{chunk.name}"
             if name.count("/") != 1 or not (chunk.detector and chunk.name) or name in file:
                 raise Refusal(f"{chunk}: the chunk's name is repeated, empty or holds '/'; rename it")
             group = file.create_group(name)
-            group.attrs.update(_attributes(chunk))
+            group.attrs.update(_attributes(chunk) | modes.attributes(chunk.noise.shared if chunk.noise else ()))
             if chunk.circles:
                 group["turns"] = chunk.circles.turns
             offsets.append({key: _reserve(group, key, len(chunk), dtype) for key, dtype in columns.items()})

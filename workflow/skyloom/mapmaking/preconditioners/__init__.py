@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from skyloom.core.errors import Refusal
 from skyloom.mapmaking.cg import Operator
 from skyloom.mapmaking.equations import NormalEquations
 from skyloom.mapmaking.preconditioners.coarse import coarse, worth_a_coarse_level
@@ -28,7 +29,20 @@ PRECONDITIONERS: dict[str, dict[str, Builder]] = {
     "nearest": {"diagonal": lambda _, diagonal: diagonal, "two-level": coarse, "folded": folded},
     "bilinear": {"diagonal": lambda _, diagonal: diagonal, "two-level": _multilevel},
 }
+# In their place where detectors share noise. The reduced problems know nothing of its modes.
+FOR_SHARED_NOISE: dict[str, dict[str, Builder]] = dict.fromkeys(("nearest", "bilinear"), PRECONDITIONERS["bilinear"])
 QUICKEST: dict[str, Callable[[NormalEquations], str]] = {
     "nearest": _quickest_for_pixels,
     "bilinear": lambda _: "two-level",
 }
+
+
+def chosen(equations: NormalEquations, asked: str) -> tuple[str, Builder]:
+    form = equations.pointing.form.name
+    if equations.weights.blocks is not None and form in FOR_SHARED_NOISE:
+        if asked == "folded":
+            raise Refusal("'preconditioner' folded is not built for shared noise; use auto or two-level")
+        name = asked if asked in FOR_SHARED_NOISE[form] else "two-level"
+        return name, FOR_SHARED_NOISE[form][name]
+    name = asked if asked in PRECONDITIONERS[form] else QUICKEST[form](equations)
+    return name, PRECONDITIONERS[form][name]

@@ -10,7 +10,7 @@ from skyloom.mapmaking.preconditioners.gaps import GapSolver
 class Diagonal:
     def __init__(self, equations: NormalEquations) -> None:
         self._unknowns, self._blocks = equations.unknowns, BlockSolver(equations.sky_blocks)
-        self.scale = 1 / equations.mean_response(lambda tile: equations.weights.filters[tile].taps[0])
+        self.scale = 1 / equations.mean_response(lambda tile: equations.weights.filters[tile].mean)
         self._gaps = GapSolver(equations)
         self.amplitudes = AmplitudeSolver(equations, self._blocks)
 

@@ -1,6 +1,7 @@
 """Precondition the unknowns of flagged samples.
 
-A run of them has a Toeplitz block of N^-1, which the sine transform nearly diagonalises.
+A run of them has a Toeplitz block of N^-1, which the sine transform nearly diagonalises. Where a whole array is
+flagged at once, as in a turnaround, nothing measures its shared modes, so their variance is added.
 """
 
 from collections import defaultdict
@@ -10,26 +11,53 @@ from ducc0.fft import dst
 
 from skyloom.core.arrays import Array, true_runs
 from skyloom.mapmaking.equations import NormalEquations
+from skyloom.mapmaking.sharing.tiling import Tile, units
 
 
 class GapSolver:
     def __init__(self, equations: NormalEquations) -> None:
         self._unknowns = equations.unknowns
-        pointing = equations.pointing
-        groups = defaultdict(list)  # runs of one length are transformed together
-        for tile in pointing.tiles if self._unknowns.gap_keys.size else ():
+        pointing, eigenvalues = equations.pointing, np.ones(len(self._unknowns.gap_keys))
+
+        def runs_of(tile: Tile) -> Array:
+            """Each run's first unknown and length. Its k-th unknown's place keeps the eigenvalue of its k-th sine."""
             index = pointing.of(tile).places[tile.core]
-            starts, stops = true_runs(pointing.is_flagged(index)).T
-            for length in np.unique(stops - starts):
-                firsts = starts[stops - starts == length]
-                response = equations.weights.filters[tile].at(np.arange(1, length + 1) / (2 * length + 2))
-                eigenvalues = equations.weights.white[tile][firsts // tile.step, None] * np.maximum(response, 1e-12)
-                groups[length].append((index[firsts, None] + np.arange(length), eigenvalues))
-        self._groups = [tuple(map(np.concatenate, zip(*parts, strict=True))) for parts in groups.values()]
+            bad = pointing.is_flagged(index)
+            (starts, stops), samples = true_runs(bad).T, np.flatnonzero(bad)
+            first, length = np.repeat([starts, stops - starts], stops - starts, axis=1)
+            response = equations.weights.filters[tile].at((samples - first + 1) / (2 * length + 2))
+            white = equations.weights.white[tile][first // tile.step]
+            eigenvalues[index[samples] - self._unknowns.gaps.start] = white * np.maximum(response, 1e-12)
+            return np.array([index[starts], stops - starts])
+
+        runs = pointing.team.map(runs_of, pointing.tiles) if eigenvalues.size else []
+        firsts, lengths = np.concatenate([np.zeros((2, 0), int), *runs], axis=1)
+        # Runs of one length are transformed together.
+        groups = (firsts[lengths == length, None] + np.arange(length) for length in np.unique(lengths))
+        self._groups = [(places, eigenvalues[places - self._unknowns.gaps.start]) for places in groups]
+        self._common = _common_gaps(equations)
 
     def solve(self, r: Array, z: Array) -> None:
         """Fill the gaps' part of ``z``, which must be zero on entry."""
         for places, eigenvalues in self._groups:
             modes = dst(r[places], 1, axes=(1,), inorm=1)
             z[places] = dst(modes / eigenvalues, 1, axes=(1,), inorm=1)
+        for places, couplings, variances in self._common:
+            modes = dst(couplings.T @ r[places], 1, axes=(2,), inorm=1)
+            z[places] += couplings @ dst(modes * variances, 1, axes=(2,), inorm=1)
         self._unknowns.sum_gaps(z)
+
+
+def _common_gaps(equations: NormalEquations) -> list[tuple[Array, Array, Array]]:
+    """For runs of one length in which a whole block is flagged: their unknowns by run and detector, V and E."""
+    pointing, blocks = equations.pointing, equations.weights.blocks
+    runs = defaultdict(list)
+    for unit in units(pointing.tiles) if blocks and pointing.unknowns.gap_keys.size else ():
+        if blocks and unit[0].block is not None:
+            index = np.array([pointing.of(tile).places for tile in unit])
+            for start, stop in true_runs(pointing.is_flagged(index).all(axis=0)):
+                runs[blocks[unit[0].block], stop - start].append(index[:, start:stop].astype(int))
+    return [
+        (np.array(places), block.couplings, block.variances(np.arange(1, length + 1) / (2 * length + 2)))
+        for (block, length), places in runs.items()
+    ]

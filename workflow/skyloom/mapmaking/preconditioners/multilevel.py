@@ -1,10 +1,11 @@
-"""The coarse preconditioner of bilinear pointing: the same nodes at every halving of nside, all at once.
+"""The coarse preconditioner of bilinear pointing and of shared noise: nodes at every halving of nside, all at once.
 
 M = sum over levels l of Z_l c_l H_l^-1 Z_l^T, as in the BPX method. Z_l interpolates level l to the map's
 nodes, H_l holds the summed weights there, and c_l is how much more N^-1 suppresses that level's scale than the last.
 Cells of constant value would not do: their steps cost as much under red noise as those of nearest-pixel pointing.
 """
 
+import os
 from itertools import accumulate
 from typing import Any, cast
 
@@ -15,6 +16,8 @@ from skyloom.core.arrays import Array
 from skyloom.mapmaking.blocks import BlockSolver
 from skyloom.mapmaking.equations import NormalEquations
 from skyloom.mapmaking.preconditioners.diagonal import Diagonal
+from skyloom.mapmaking.preconditioners.fringe import Fringe
+from skyloom.mapmaking.preconditioners.probing import random_signs, response_to
 from skyloom.mapmaking.sharing.exchange import Exchange
 from skyloom.mapmaking.sharing.tiling import Tile
 from skyloom.mapmaking.signal.bilinear import BilinearColumns
@@ -37,13 +40,22 @@ class Multilevel:
         self._to_gaps = _gap_interpolation(equations)
         self._owned = unknowns.owned_pixels[:, None]
         coarse_blocks = self._restricted(blocks * self._owned)
-        fine, coarse = _boosts(equations, len(keys), self._restricted, self._cuts)
+        if equations.weights.blocks is None:
+            fine, coarse = _boosts(equations, len(keys), self._restricted, self._cuts)
+        else:
+            fine, coarse = self._measured_boosts(equations, keys)
         # Where the patch's edge cuts a coarse node off, what is left of it is a much finer feature than its level says.
         covered = self._restricted((blocks[:, :1] > 0) * self._owned * 1.0)
         coarse *= np.minimum(covered / 4.0 ** _levels_of(len(covered), self._cuts)[:, None], 1)
-        fine *= _edge_factors(equations)
+        self._fringe_scale = np.sqrt(fine)
+        fine = (
+            fine
+            if equations.pointing.form.is_pixelised or os.environ.get("NOEDGE")
+            else fine * _edge_factors(equations)
+        )
         self._fine_scale, self._coarse_scale = np.sqrt(fine / diagonal.scale), np.sqrt(coarse)
         self._blocks = BlockSolver(coarse_blocks)
+        self._fringe = None if equations.pointing.form.is_pixelised else Fringe(equations)
 
     def __call__(self, r: Array) -> Array:
         unknowns = self._unknowns
@@ -51,6 +63,8 @@ class Multilevel:
         unknowns.maps(scaled)[:] *= self._fine_scale
         z = self._diagonal(scaled)
         unknowns.maps(z)[:] *= self._fine_scale
+        if self._fringe:
+            self._fringe.add(unknowns.maps(r), unknowns.maps(z), self._fringe_scale)
 
         local = unknowns.maps(r) * self._owned
         if self._to_gaps is not None:
@@ -68,6 +82,22 @@ class Multilevel:
             unknowns.sum_gaps(following)
             z[unknowns.gaps] += following[unknowns.gaps]
         return z
+
+    def _measured_boosts(self, equations: NormalEquations, keys: list[Array]) -> tuple[Array, Array]:
+        """How much shared noise suppresses a scale depends on the focal plane, so random skies of each are tried."""
+        unknowns, inverses = self._unknowns, np.empty((len(keys) + 1, self._unknowns.stokes))
+        for level, nodes in enumerate([unknowns.pixels, *keys]):
+            values = random_signs(nodes)
+            for step in self._steps[:level][::-1]:
+                values = step @ values
+            for stokes in range(min(unknowns.stokes, 2)):  # U is as Q
+                x = unknowns.zeros()
+                unknowns.maps(x)[:, stokes] = values
+                if self._to_gaps is not None:
+                    x[unknowns.gaps] = self._to_gaps @ x[unknowns.sky]
+                inverses[level, stokes:] = 1 / max(response_to(equations, x), 1e-9)
+        gains = np.diff(np.maximum.accumulate(inverses), axis=0)
+        return inverses[:1], np.repeat(gains, [len(nodes) for nodes in keys], axis=0)
 
     def _restricted(self, local: Array) -> Array:
         """Z_l^T of this rank's part of some columns, for all levels one after the other, summed over the ranks."""
@@ -162,7 +192,7 @@ def _gap_interpolation(equations: NormalEquations) -> Any:
         return None
     parts = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
     for tile in pointing.tiles:
-        columns = cast(BilinearColumns, pointing.of(tile).sky[0])
+        columns: Any = pointing.of(tile).sky[0]
         bad = pointing.is_flagged(columns.places)
         gaps, good = tile.half + np.flatnonzero(bad[tile.core]), np.flatnonzero(~bad)
         if not (gaps.size and good.size):
@@ -170,12 +200,14 @@ def _gap_interpolation(equations: NormalEquations) -> Any:
         after = np.searchsorted(good, gaps)
         left, right = good[np.maximum(after - 1, 0)], good[np.minimum(after, len(good) - 1)]
         share = np.clip((gaps - left) / np.maximum(right - left, 1), 0, 1)
-        rows = np.repeat(columns.places[gaps].astype(int) - unknowns.gaps.start, 4)
+        rows = columns.places[gaps].astype(int) - unknowns.gaps.start
         for ends, shares in ((left, 1 - share), (right, share)):
-            nodes = columns.corners[columns.places[ends] // unknowns.stokes].astype(int)
-            weights = corner_weights(columns.fractions[ends]) * shares[:, None]
+            nodes, weights = columns.places[ends, None].astype(int), shares[:, None]
+            if not pointing.form.is_pixelised:
+                nodes = columns.corners[columns.places[ends] // unknowns.stokes].astype(int)
+                weights = weights * corner_weights(columns.fractions[ends])
             for s in range(unknowns.stokes):
                 response = columns.response[ends, s - 1, None] if s else 1
-                parts.append(((weights * response).ravel(), rows, (nodes + s).ravel()))
+                parts.append(((weights * response).ravel(), np.repeat(rows, nodes.shape[1]), (nodes + s).ravel()))
     values, rows, nodes = map(np.concatenate, zip(*parts, strict=True))
     return sparse.csr_array((values, (rows, nodes)), (len(unknowns.gap_keys), unknowns.sky.stop))

@@ -14,6 +14,10 @@ class Bundle:
     tiles: Sequence[Tile]
     half, batches = 0, ((0, 1),)
 
+    @property
+    def block(self) -> int | None:
+        return self.tiles[0].block
+
     @cached_property
     def lengths(self) -> list[int]:
         return list(map(len, self.tiles))

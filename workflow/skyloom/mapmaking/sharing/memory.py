@@ -9,7 +9,7 @@ import psutil
 from skyloom.core.errors import Refusal
 from skyloom.core.parallel import Team
 from skyloom.mapmaking.sharing.limits import cgroup_limits_bytes, slurm_grants_bytes
-from skyloom.mapmaking.sharing.tiling import Tile
+from skyloom.mapmaking.sharing.tiling import Tile, units
 from skyloom.maps.pixels import nested_pixels
 
 GB = 1e9
@@ -42,6 +42,7 @@ def pointing_budget_bytes(
     per_pixel = 8 * (stokes * (_VECTORS + team.threads) + (1 + team.threads) * (2 if stokes == 1 else 7))
     per_pixel += extra_bytes_a_pixel
     buffers = 100 * team.threads * max((len(tile) + tile.fft_length for tile in tiles), default=0)
+    buffers += 50 * team.threads * max((len(unit) * len(unit[0]) for unit in units(tiles) if len(unit) > 1), default=0)
     needed = _PROGRAM_BYTES + buffers + 12 * nside**2 * per_pixel
     with team.together():
         needed += _flagged_samples(tiles) * 8 * (_VECTORS + team.threads + 5)  # each is an unknown, with its keys

@@ -3,7 +3,8 @@
 The cuts depend on the data alone, so any number of ranks solves the same equations.
 """
 
-from collections.abc import Sequence
+from bisect import bisect
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import groupby
@@ -12,7 +13,8 @@ import numpy as np
 
 from skyloom.core.arrays import Array, next_power_of_two, slabs, true_runs
 from skyloom.core.errors import Refusal
-from skyloom.core.parallel import Team, log
+from skyloom.core.parallel import Team, log, split_evenly
+from skyloom.mapmaking.sharing.cutting import cut_blocks
 from skyloom.streams.constant import named
 from skyloom.streams.model import Chunk, Stream
 
@@ -20,6 +22,7 @@ BATCH_SAMPLES = 1 << 17  # transformed in one call: few calls from Python, and s
 _FLAG_SLAB_SAMPLES = 1 << 22
 LONGEST_BRIDGED_GAP = 2048
 _LONGEST_WHOLE = 1 << 14
+_LONGEST_BLOCK = 1 << 16
 _FITTED_BELOW_ROWS = 16
 _UNPAIRED_COST, _ROW_COST_SAMPLES = 0.4, 1000  # what a lone row, and any row, adds to its length
 
@@ -30,6 +33,7 @@ class Tile:
 
     ``half`` is how many samples the filter reaches to each side. It is zero where every row is complete in itself,
     with an offset of its own: an averaged circle, or a short segment.
+    Tiles with the same ``block`` cover the same times in detectors that share noise, and are weighed together.
     """
 
     chunk: Chunk
@@ -39,6 +43,7 @@ class Tile:
     stop: int
     half: int
     fft_length: int
+    block: int | None = None
 
     def __len__(self) -> int:
         return self.stop - self.start
@@ -112,17 +117,33 @@ def _batch_rows(fft_length: int) -> int:
 
 
 def make_tiles(
-    stream: Stream, filter_lengths: Sequence[int], batches_per_tile: int, fewest: int, team: Team, may_be_whole: bool
-) -> list[Tile]:
-    """Segments of under ``fewest`` samples are dropped. With ``may_be_whole``, the filter of a short one is not cut."""
+    stream: Stream,
+    filter_lengths: Sequence[int],
+    batches_per_tile: int,
+    fewest: int,
+    team: Team,
+    may_be_whole: bool,
+    groups: Sequence[Sequence[int]] = (),
+) -> tuple[list[Tile], list[list[tuple[int, int]]]]:
+    """The tiles, and each chunk's segments. Those of under ``fewest`` samples are dropped.
+
+    With ``may_be_whole``, the filter of a short segment is not cut. The chunks in ``groups`` are cut into blocks.
+    """
     gap_lengths = [
         chunk.circles.bins if chunk.circles else int(np.clip(length // 2, 256, LONGEST_BRIDGED_GAP))
         for chunk, length in zip(stream.chunks, filter_lengths, strict=True)
     ]
     gaps = _find_gaps(stream.chunks, gap_lengths, team)
-    tiles = []
+    segments = [_segments(c, gaps.get(i, []), gap_lengths[i], fewest) for i, c in enumerate(stream.chunks)]
+    tiles: list[Tile] = []
+    for group in groups:
+        length = max(filter_lengths[index] for index in group)
+        longest = int(np.clip(length, _LONGEST_WHOLE, _LONGEST_BLOCK)) if may_be_whole else max(length, 8)
+        shortest = min(gap_lengths[index] for index in group)
+        tiles += block_tiles(stream.chunks, group, segments, shortest, longest, len(tiles))
+    in_blocks = {index for group in groups for index in group}
     for index, chunk in enumerate(stream.chunks):
-        for start, stop in _segments(chunk, gaps.get(index, []), gap_lengths[index], fewest):
+        for start, stop in () if index in in_blocks else segments[index]:
             if chunk.circles:
                 half, fft_length = 0, chunk.circles.bins
             elif may_be_whole and stop - start <= min(filter_lengths[index], _LONGEST_WHOLE):
@@ -133,7 +154,42 @@ def make_tiles(
             size = batches_per_tile * _batch_rows(fft_length) * (fft_length - 2 * half)
             tiles += [Tile(chunk, index, (start, stop), *span, half, fft_length) for span in slabs(start, stop, size)]
     _report_dropped(stream, {tile.chunk_index for tile in tiles})
+    return tiles, segments
+
+
+def block_tiles(
+    chunks: Sequence[Chunk],
+    group: Sequence[int],
+    segments: Sequence[Sequence[tuple[int, int]]],
+    shortest: int = LONGEST_BRIDGED_GAP,
+    longest: int = _LONGEST_WHOLE,
+    first_number: int = 0,
+) -> list[Tile]:
+    """Block by block, a tile for each of a group's chunks that has data there."""
+    tiles: list[Tile] = []
+    for start, stop in cut_blocks([segments[index] for index in group], shortest, longest):
+        number = first_number + len(tiles)
+        for index in group:
+            own = segments[index]
+            place = bisect(own, (stop,)) - 1  # the last segment that starts before the block's end
+            if place < 0 or min(stop, own[place][1]) - max(start, own[place][0]) < 2:
+                continue
+            if stop - start < LONGEST_BRIDGED_GAP and (bad := chunks[index].bad(start, stop)) is not None and bad.all():
+                continue
+            tiles.append(Tile(chunks[index], index, (start, stop), start, stop, 0, stop - start, number))
     return tiles
+
+
+def units(tiles: Iterable[Tile]) -> list[list[Tile]]:
+    """The tiles of each block together, and each other tile alone."""
+    return [list(unit) for _, unit in groupby(tiles, lambda tile: tile if tile.block is None else tile.block)]
+
+
+def shared_out(tiles: Sequence[Tile], parts: int) -> list[Sequence[Tile]]:
+    """In contiguous parts of nearly equal cost, with no block divided."""
+    whole = units(tiles)
+    costs = [len(unit) * unit[0].rows * unit[0].fft_length for unit in whole]
+    return [[tile for unit in part for tile in unit] for part in split_evenly(whole, costs, parts)]
 
 
 def _find_gaps(chunks: Sequence[Chunk], shortest: Sequence[int], team: Team) -> dict[int, list[list[int]]]:

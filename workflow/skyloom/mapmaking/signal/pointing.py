@@ -8,9 +8,9 @@ import numpy as np
 
 from skyloom.core.arrays import Array, positions_in
 from skyloom.core.compiled import kernel
-from skyloom.core.parallel import Team, split_evenly
+from skyloom.core.parallel import Team
 from skyloom.mapmaking.sharing.bundles import Bundle
-from skyloom.mapmaking.sharing.tiling import Tile
+from skyloom.mapmaking.sharing.tiling import Tile, shared_out
 from skyloom.mapmaking.sharing.unknowns import Unknowns, submap_pixels
 from skyloom.mapmaking.signal.form import Columns, Form
 from skyloom.mapmaking.signal.nearest import NearestColumns
@@ -87,7 +87,7 @@ class Pointing:
         self.team, self.tiles, self.nside, self.stokes, self.templates = team, tiles, nside, stokes, templates
         self.form, self.sources = form, sources
         self._unanchored: set[_Segment] = set()
-        self.shares = split_evenly(tiles, [tile.rows * tile.fft_length for tile in tiles], team.threads)
+        self.shares = shared_out(tiles, team.threads)
         self._shift = min(_SUBMAP_SHIFT, 2 * (nside.bit_length() - 1))
         self._budget_bytes, self._samples = budget_bytes, sum(map(len, tiles))
         self.sample_bytes = (4 if stokes == 1 else 8) + form.bytes_a_sample + 12 * templates.per_sample

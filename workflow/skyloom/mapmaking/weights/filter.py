@@ -29,12 +29,15 @@ class NoiseFilter:
     half: int
 
     @cached_property
-    def taps(self) -> Array:
-        """From lag zero up; the filter is symmetric."""
-        return np.fft.irfft(self.response, self.fft_length)[: self.half + 1 if self.half else None]
+    def mean(self) -> float:
+        """The mean response, which is the diagonal of N^-1."""
+        ends = self.response[0] + self.response[-1] * (self.fft_length % 2 == 0)
+        return float(2 * self.response.sum() - ends) / self.fft_length
 
     def at(self, cycles_per_sample: Array) -> Array:
-        return np.interp(cycles_per_sample, np.fft.rfftfreq(self.fft_length), self.response)
+        place = np.clip(cycles_per_sample * self.fft_length, 0, len(self.response) - 1)
+        below = np.minimum(np.asarray(place, int), len(self.response) - 2)
+        return self.response[below] + (place - below) * (self.response[below + 1] - self.response[below])
 
     @cached_property
     def multipliers(self) -> dict[type, Array]:
@@ -45,7 +48,7 @@ class NoiseFilter:
 
 
 def noise_filter(model: NoiseModel, rate_hz: float, half: int, fft_length: int) -> NoiseFilter:
-    return _unit_filter(replace(model, net=1.0), rate_hz, half, fft_length)
+    return _unit_filter(replace(model, net=1.0, shared=()), rate_hz, half, fft_length)
 
 
 @lru_cache(maxsize=256)

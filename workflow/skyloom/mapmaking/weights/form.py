@@ -7,6 +7,7 @@ from skyloom.core.arrays import Array
 from skyloom.mapmaking.sharing.bundles import Bundle
 from skyloom.mapmaking.sharing.rows import Fill
 from skyloom.mapmaking.sharing.tiling import Tile
+from skyloom.mapmaking.weights.block import Block
 from skyloom.mapmaking.weights.filter import NoiseFilter
 
 
@@ -20,11 +21,12 @@ class Weighed(NamedTuple):
 
 
 class Weights(Protocol):
-    """``white`` and ``filters`` describe each tile on its own, which is all that binning and preconditioners use."""
+    """``white`` and ``filters`` describe each tile's own noise, and ``blocks`` what tiles share."""
 
     white: Mapping[Tile, Array]  # for each row, one over a sample's white variance
     filters: Mapping[Tile, NoiseFilter]
     step_precision: type  # of the transforms within an iteration
+    blocks: Mapping[int, Block] | None  # by ``Tile.block``; None, on all ranks alike, if no noise is shared
 
     def bundled(self, tiles: Sequence[Tile]) -> Sequence[Tile | Bundle]:
         """The same samples, as this form can weigh them most quickly."""

@@ -14,6 +14,7 @@ from skyloom.instrument.noise import NoiseModel
 from skyloom.mapmaking.sharing.bundles import Bundle, bundled
 from skyloom.mapmaking.sharing.rows import Fill
 from skyloom.mapmaking.sharing.tiling import Tile
+from skyloom.mapmaking.weights.block import Block
 from skyloom.mapmaking.weights.fft import convolver
 from skyloom.mapmaking.weights.filter import NoiseFilter, noise_filter
 from skyloom.mapmaking.weights.form import Weighed
@@ -26,7 +27,10 @@ class IndependentNoise:
     """``models`` gives the noise of each chunk, by its index in the stream."""
 
     def __init__(self, team: Team, tiles: Sequence[Tile], models: Mapping[int, NoiseModel]) -> None:
-        self.filters: Mapping[Tile, NoiseFilter] = {tile: _filter_of(tile, models[tile.chunk_index]) for tile in tiles}
+        # Detector by detector, so that a large array's filters are still in their cache when they are next wanted.
+        by_detector = sorted(tiles, key=lambda tile: tile.chunk.detector)
+        self.filters: Mapping[Tile, NoiseFilter] = {t: _filter_of(t, models[t.chunk_index]) for t in by_detector}
+        self.blocks: Mapping[int, Block] | None = None
         self.white: Mapping[Tile, Array] = {
             tile: tile.turns() / (models[tile.chunk_index].net ** 2 * tile.chunk.sample_rate_hz) for tile in tiles
         }

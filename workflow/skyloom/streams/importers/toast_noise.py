@@ -1,6 +1,6 @@
 """The noise models of a TOAST observation, as skyloom's law. TOAST's slope is positive."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +13,7 @@ from scipy.optimize import least_squares
 from skyloom.core.arrays import Array
 from skyloom.core.files import attribute
 from skyloom.core.units import convertible, root_of_square, unit_factor
-from skyloom.instrument.noise import NoiseModel
+from skyloom.instrument.noise import Mode, NoiseModel, Share, as_table
 from skyloom.streams.importers.common import Notices
 
 
@@ -33,17 +33,21 @@ def noise_models(
         for detector, key, weight in group.get("mixing_matrix", ()):
             if weight:
                 mixing[detector.decode()][key.decode()] = float(weight)
-        keys = [key for weights in mixing.values() for key in weights]
-        if len(set(keys)) < len(keys):
-            notices.give(
-                path,
-                "its 'mixing_matrix' holds shared noise, which is ignored as such: "
-                "each detector's share is weighed as its own, so the map is noisier than it could be",
-            )
         analytic = {row[0].decode(): tuple(map(float, tuple(row)[2:])) for row in group.get("analytic", ())}
         weights, spectra = {name.decode(): float(w) for name, w in group.get("detector_weights", ())}, _spectra(group)
+        users = Counter(key for parts in mixing.values() for key in parts)
+        modes = {
+            key: Mode(number, as_table(*spectra[key]))
+            for number, key in enumerate(key for key in users if users[key] > 1 and key in spectra)
+        }
         for name in plane:
             parts = mixing.get(name, {name: 1.0})
+            shared = tuple(Share(modes[key], weight) for key, weight in parts.items() if key in modes)
+            if len(shared) < len(parts):
+                parts = {key: weight for key, weight in parts.items() if key not in modes}
+            elif shared:
+                notices.give(path, "its 'mixing_matrix' gives detectors no noise of their own; run `skyloom noise`")
+                shared = ()
             if name in analytic and parts == {name: 1.0}:
                 f_min_hz, knee_hz, slope, net = analytic[name]
                 models[name] = NoiseModel(net=net, knee_hz=knee_hz, alpha=-slope, f_min_hz=f_min_hz)
@@ -57,6 +61,8 @@ def noise_models(
                 white = (weights[name] * rate_hz) ** -0.5 if weights.get(name, 0) > 0 else 0
                 net = white if abs(white / law.net - 1) < 0.02 else law.net
                 models[name] = replace(law, net=net, f_min_hz=models[name].f_min_hz if name in models else 0.0)
+            if name in models:
+                models[name] = replace(models[name], shared=shared)
     if models and not convertible(unit, "K"):
         notices.give(path, f"its noise model is in K and the signal in {unit}, so none is kept; run `skyloom noise`")
         return {}
