@@ -47,34 +47,43 @@ def gather_evidence(
 ) -> Evidence:
     pointing, team = equations.pointing, equations.unknowns.team
 
-    def of_unit(unit: Sequence[Tile]) -> list[tuple[Array, Array]]:
-        residuals = [equations.residual(x, chunks, tile, pointing.of(tile)) for tile in unit]
-        if unit[0].block is None or not equations.weights.blocks:
-            return [of_tile(tile, residual, None) for tile, residual in zip(unit, residuals, strict=True)]
-        own = equations.weights.blocks[unit[0].block].own_transform(np.array(residuals))
-        return list(map(of_tile, unit, residuals, own))
+    def of_unit(unit: Sequence[Tile]) -> tuple[Array, Array]:
+        totals, bands = np.zeros(5), np.zeros((2, 3, _OCTAVES))
+        modes = [found for tile in unit if (found := transforms(tile)) is not None]
+        if not modes:
+            return totals, bands
+        stacked, blocks = np.concatenate(modes, axis=1), equations.weights.blocks
+        own, length = stacked[0], stacked.shape[2]
+        white = np.concatenate([np.resize(equations.weights.white[tile], modes[0].shape[1]) for tile in unit])
+        if together := bool(blocks) and unit[0].block is not None:
+            block, own = (blocks or {})[unit[0].block or 0], own.copy()
+            block.take_out_modes([own], weighted=False)
+            inverse = block.inverse
+        else:
+            inverse = white[:, None] * equations.weights.filters[unit[0]].at(np.arange(length) / (2 * length))
+        _add_products(totals, bands, stacked, own, inverse, white, together)
+        return totals, bands
 
-    def of_tile(tile: Tile, residual: Array, own: Array | None) -> tuple[Array, Array]:
+    def transforms(tile: Tile) -> Array | None:
+        """Of the residual, the sky and perhaps its slopes, in pieces of one length."""
         rows = pointing.of(tile)
         bad = pointing.is_flagged(rows.places[tile.core])
-        series = [residual, rows.without_templates().samples(x)]
+        series = [equations.residual(x, chunks, tile, rows), rows.without_templates().samples(x)]
         series += [_within_pixels(tile, rows, pointing.nside, gradients)] if slopes else []
         stacked = np.array([values[tile.core] for values in series])
-        totals, bands = np.zeros(5), np.zeros((2, 3, _OCTAVES))
-        if bad.reshape(1 if tile.half else tile.rows, -1).all(axis=1).any():
-            return totals, bands
-        for values in stacked[1:]:
-            bridge_gaps(values, bad, tile)
-        length = tile.step if tile.chunk.circles else len(tile) if tile.is_whole else min(len(tile), _LONGEST_PIECE)
-        modes = dct(stacked[:, : len(tile) // length * length].reshape(len(series), -1, length), 2, (2,), 1)
-        response = equations.weights.filters[tile].at(np.arange(length) / (2 * length))
-        weights = np.resize(equations.weights.white[tile], modes.shape[1])
-        _add_products(totals, bands, modes, modes[0] if own is None else own[None], response, weights)
-        return totals, bands
+        if not bad.reshape(1 if tile.half else tile.rows, -1).all(axis=1).any():
+            for values in stacked[1:]:
+                bridge_gaps(values, bad, tile)
+        elif tile.block is None:
+            return None
+        else:
+            stacked[1:] = 0
+        length = min(len(tile), _LONGEST_PIECE) if tile.half else tile.step
+        return dct(stacked[:, : len(tile) // length * length].reshape(len(series), -1, length), 2, (2,), 1)
 
     gradients = _gradients(equations, x) if slopes else x
     with team.together():
-        parts = [part for some in team.map(of_unit, units(tiles)) for part in some]
+        parts = team.map(of_unit, units(tiles))
     count, residual, sky, overlap, scatter = team.sum(sum((part[0] for part in parts), np.zeros(5))).tolist()
     kept, sigmas = _sky_kept(team.sum(sum((part[1] for part in parts), np.zeros((2, 3, _OCTAVES)))))
     return Evidence(residual / max(count, 1), sky / max(count, 1), overlap / (scatter or 1) ** 0.5, kept, sigmas)
@@ -100,28 +109,34 @@ def _sky_kept(bands: Array) -> tuple[float, float]:
 
 
 @kernel
-def _add_products(totals: Array, bands: Array, modes: Array, own: Array, response: Array, weights: Array) -> None:
-    """``modes`` are those of the residual, the sky and perhaps its slopes; ``own`` the residual's less shared noise.
+def _add_products(
+    totals: Array, bands: Array, modes: Array, own: Array, inverse: Array, white: Array, together: bool
+) -> None:
+    """``modes`` are what ``transforms`` gives, and ``own`` is the residual less any shared noise.
 
-    Band 0 is the highest octave.
-    The bands are summed with the white weights, and with none: a detector whose weight is wrong shows only then.
+    Band 0 is the highest octave. The bands are summed with the white weights, and with none: a detector whose weight
+    is wrong shows only then. Rows that share noise err ``together``, so their products are summed before squaring.
     """
-    length = modes.shape[2]
-    for row in range(modes.shape[1]):
+    rows, length = own.shape
+    overlaps = np.zeros((2, length))
+    for row in range(rows):
         octave = 0
         for k in range(length - 1, 0, -1):
             octave += k << (octave + 1) < length
-            residual, sky, inverse = modes[0, row, k], modes[1, row, k], weights[row] * response[k]
-            product = inverse * own[row, k] * modes[2, row, k] if len(modes) > 2 else 0.0
+            residual, sky = modes[0, row, k], modes[1, row, k]
+            product = inverse[row, k] * own[row, k] * modes[2, row, k] if len(modes) > 2 else 0.0
             totals[0] += 1
-            totals[1] += inverse * own[row, k] ** 2
-            totals[2] += inverse * sky**2
+            totals[1] += inverse[row, k] * own[row, k] ** 2
+            totals[2] += inverse[row, k] * sky**2
             totals[3] += product
             totals[4] += product**2
-            for kind, weight in enumerate((weights[row], 1.0)):
+            for kind, weight in enumerate((white[row], 1.0)):
                 bands[kind, 0, octave] += weight * sky**2
-                bands[kind, 1, octave] += weight * sky * residual
-                bands[kind, 2, octave] += (weight * sky * residual) ** 2
+                overlaps[kind, k] += weight * sky * residual
+                if row == rows - 1 or not together:
+                    bands[kind, 1, octave] += overlaps[kind, k]
+                    bands[kind, 2, octave] += overlaps[kind, k] ** 2
+                    overlaps[kind, k] = 0
 
 
 def _gradients(equations: NormalEquations, x: Array) -> Array:

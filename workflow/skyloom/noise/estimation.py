@@ -79,7 +79,9 @@ def _in_rounds(stream: Stream, settings: MapSettings, options: NoiseSettings, te
         rounds.start_from_binned_map()
     while (number := number + 1) <= options.iterations or rounds.is_coarse:
         log.info("noise iteration %d of %d", number, max(number, options.iterations))
-        rounds.measure_noise(rounds.fit_sky(last=number >= options.iterations))
+        last = number >= options.iterations
+        # A first model of shared noise can be far too loud, and a draw from it would keep it so.
+        rounds.measure_noise(rounds.fit_sky(last=last), restore=last or not rounds.is_coarse)
     return rounds
 
 

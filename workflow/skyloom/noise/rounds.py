@@ -111,7 +111,7 @@ class Rounds:
 
     def measure_noise(self, fit: Fit, *, restore: bool = True) -> None:
         if self._in_blocks:
-            self._measure_shared_noise(fit)
+            self._measure_shared_noise(fit, restore)
             return
         maker, residuals = fit.maker, self._residuals
         self.sums = sums = residuals.of_solution(maker, fit.solution.x, self.stream.chunks)
@@ -129,11 +129,13 @@ class Rounds:
         ):
             self._lay_out(found)
 
-    def _measure_shared_noise(self, fit: Fit) -> None:
+    def _measure_shared_noise(self, fit: Fit, restore: bool) -> None:
         """What the map and the gaps absorb is put back as a draw: the solution for noise of the present model."""
-        maker = fit.maker
-        unflagged = [replace(chunk, flags=None) for chunk in probe(maker.stream)]
-        residual = self._left_by(maker, fit.solution.x + maker.solution(unflagged, tolerance=_DRAW_TOLERANCE).x)
+        maker, x = fit.maker, fit.solution.x
+        if restore:
+            unflagged = [replace(chunk, flags=None) for chunk in probe(maker.stream)]
+            x = x + maker.solution(unflagged, tolerance=_DRAW_TOLERANCE).x
+        residual = self._left_by(maker, x)
         own = OwnNoise(self.stream, self.layout, self._finder.in_residual(residual, self.layout), residual)
         self.sums = self._residuals.of_own_noise(own, residual)
         self.shares, self._coarse = own.shares(), {}

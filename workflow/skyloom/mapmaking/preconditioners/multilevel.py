@@ -5,9 +5,8 @@ nodes, H_l holds the summed weights there, and c_l is how much more N^-1 suppres
 Cells of constant value would not do: their steps cost as much under red noise as those of nearest-pixel pointing.
 """
 
-import os
 from itertools import accumulate
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -20,13 +19,10 @@ from skyloom.mapmaking.preconditioners.fringe import Fringe
 from skyloom.mapmaking.preconditioners.probing import random_signs, response_to
 from skyloom.mapmaking.sharing.exchange import Exchange
 from skyloom.mapmaking.sharing.tiling import Tile
-from skyloom.mapmaking.signal.bilinear import BilinearColumns
 from skyloom.maps.corners import POLE, WEST, bilinear_weights, corner_weights, corners_of
 
 _CROSSINGS_A_WAVE = 3.0  # a level stands for waves of this many of its pixel crossings
 _ALIKE = 1.3  # tiles whose filters differ by less than this factor are not told apart
-_EVEN_SHARE = 4 / 9  # the summed squares of a node's shares over their sum, where samples lie evenly around it
-_LEAST_SHARE = 1e-3
 _FEWEST_NODES = 12
 
 
@@ -47,12 +43,6 @@ class Multilevel:
         # Where the patch's edge cuts a coarse node off, what is left of it is a much finer feature than its level says.
         covered = self._restricted((blocks[:, :1] > 0) * self._owned * 1.0)
         coarse *= np.minimum(covered / 4.0 ** _levels_of(len(covered), self._cuts)[:, None], 1)
-        self._fringe_scale = np.sqrt(fine)
-        fine = (
-            fine
-            if equations.pointing.form.is_pixelised or os.environ.get("NOEDGE")
-            else fine * _edge_factors(equations)
-        )
         self._fine_scale, self._coarse_scale = np.sqrt(fine / diagonal.scale), np.sqrt(coarse)
         self._blocks = BlockSolver(coarse_blocks)
         self._fringe = None if equations.pointing.form.is_pixelised else Fringe(equations)
@@ -64,7 +54,7 @@ class Multilevel:
         z = self._diagonal(scaled)
         unknowns.maps(z)[:] *= self._fine_scale
         if self._fringe:
-            self._fringe.add(unknowns.maps(r), unknowns.maps(z), self._fringe_scale)
+            self._fringe.add(unknowns.maps(r), unknowns.maps(z), self._fine_scale * self._diagonal.scale**0.5)
 
         local = unknowns.maps(r) * self._owned
         if self._to_gaps is not None:
@@ -171,18 +161,6 @@ def _boosts(equations: NormalEquations, levels: int, restricted: Any, cuts: Arra
         kinds.append((weight[:, 0] / np.maximum(sums[:, 0], 1e-300), gain))
     fine, gains = (np.stack([kinds[min(s, 1)][part] for s in range(unknowns.stokes)], axis=1) for part in (0, 1))
     return fine, gains
-
-
-def _edge_factors(equations: NormalEquations) -> Array:
-    """A node that samples only graze has far less on the diagonal of P^T P than its summed weights suggest."""
-
-    def add(tile: Tile, sums: Array) -> None:
-        columns = cast(BilinearColumns, equations.pointing.of(tile).sky[0])
-        columns.add_shares(sums, equations.weights.white[tile].mean(), tile.core)
-
-    sums = equations.pointing.accumulate(add, (len(equations.unknowns.pixels), 2))
-    equations.unknowns.sum_pixels(sums)
-    return np.clip(_EVEN_SHARE * sums[:, :1] / np.maximum(sums[:, 1:], 1e-300), 1, 1 / _LEAST_SHARE)
 
 
 def _gap_interpolation(equations: NormalEquations) -> Any:

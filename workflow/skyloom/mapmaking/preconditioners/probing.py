@@ -19,11 +19,10 @@ def random_signs(keys: Array) -> Array:
 def response_to(equations: NormalEquations, x: Array) -> float:
     """x^T Sigma x, over what it would be under the white noise alone. All ranks must ask together."""
     pointing, weights, sums = equations.pointing, equations.weights, np.zeros(2)
-    blocks = [unit for unit in units(pointing.tiles) if unit[0].block is not None]
-    stride = max(1, sum(len(unit) * len(unit[0]) for unit in blocks) * pointing.team.size // _ENOUGH_SAMPLES)
-    for unit in blocks[min(stride, len(blocks)) // 2 :: stride]:
-        assert weights.blocks
-        assert unit[0].block is not None
+    stride = max(1, equations.samples // _ENOUGH_SAMPLES)
+    for unit in units(pointing.tiles):
+        if not weights.blocks or unit[0].block is None or unit[0].block % stride:
+            continue
         samples = np.array([pointing.of(tile).samples(x) for tile in unit])
         weighed = samples.copy()
         weights.blocks[unit[0].block].weigh([weighed])

@@ -140,7 +140,7 @@ def make_tiles(
         length = max(filter_lengths[index] for index in group)
         longest = int(np.clip(length, _LONGEST_WHOLE, _LONGEST_BLOCK)) if may_be_whole else max(length, 8)
         shortest = min(gap_lengths[index] for index in group)
-        tiles += block_tiles(stream.chunks, group, segments, shortest, longest, len(tiles))
+        tiles += block_tiles(stream.chunks, group, segments, shortest, longest, _next_block(tiles, 0))
     in_blocks = {index for group in groups for index in group}
     for index, chunk in enumerate(stream.chunks):
         for start, stop in () if index in in_blocks else segments[index]:
@@ -168,7 +168,7 @@ def block_tiles(
     """Block by block, a tile for each of a group's chunks that has data there."""
     tiles: list[Tile] = []
     for start, stop in cut_blocks([segments[index] for index in group], shortest, longest):
-        number = first_number + len(tiles)
+        number = _next_block(tiles, first_number)
         for index in group:
             own = segments[index]
             place = bisect(own, (stop,)) - 1  # the last segment that starts before the block's end
@@ -178,6 +178,10 @@ def block_tiles(
                 continue
             tiles.append(Tile(chunks[index], index, (start, stop), start, stop, 0, stop - start, number))
     return tiles
+
+
+def _next_block(tiles: Sequence[Tile], first: int) -> int:
+    return (tiles[-1].block or 0) + 1 if tiles else first
 
 
 def units(tiles: Iterable[Tile]) -> list[list[Tile]]:

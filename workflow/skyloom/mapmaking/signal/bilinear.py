@@ -68,24 +68,6 @@ class BilinearColumns(NamedTuple):
     def project(self, out: Array, rows: Array, scales: Array, first: int, step: int, half: int) -> None:
         _project(out, rows, scales, *self, first, step, half)
 
-    def add_shares(self, sums: Array, weight: float, samples: slice) -> None:
-        """For each node, add the weighted shares that these samples have in it, and their squares."""
-        stokes = 3 if self.response.size else 1
-        _add_shares(sums, weight, self.places[samples], self.fractions[samples], self.corners, self.first_own, stokes)
-
-
-@kernel
-def _add_shares(
-    sums: Array, weight: float, places: Array, fractions: Array, corners: Array, first_own: int, stokes: int
-) -> None:
-    for i in range(places.size):
-        s, t = (fractions[i, 0] + 0.5) * _STEP, (fractions[i, 1] + 0.5) * _STEP
-        if places[i] < first_own:
-            for k, share in enumerate(((1 - s) * (1 - t), s * (1 - t), (1 - s) * t, s * t)):
-                node = corners[places[i] // stokes, k] // stokes
-                sums[node, 0] += weight * share
-                sums[node, 1] += weight * share**2
-
 
 @kernel
 def _unroll(

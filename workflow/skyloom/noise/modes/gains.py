@@ -17,6 +17,7 @@ from skyloom.mapmaking.sharing.tiling import Tile, units
 from skyloom.mapmaking.signal.gaps import bridge_gaps
 
 _MOST_FACTOR = 4.0
+_WEAKEST_RMS = 0.1  # over that of the strongest mode
 _SURE_SIGMAS, _NOTABLE_SCATTER = 5.0, 0.01
 
 
@@ -24,13 +25,15 @@ def gains_from(shares: Mapping[str, Sequence[Share]]) -> dict[str, float]:
     """The couplings of the common mode, with a mean of 1 in each family of detectors.
 
     Modes with like spectra can be told apart only up to a mixture, so this is the mixture that is most nearly uniform.
+    Weak modes stay out of it: the sky makes one itself, if the gains differ.
     """
     gains: dict[str, float] = {}
     detectors = {name: own for name, own in shares.items() if "/" not in name}
     for family in {own[0].mode.number for own in detectors.values()}:
         names = [name for name, own in detectors.items() if own[0].mode.number == family]
         couplings = np.array([[share.coupling for share in detectors[name]] for name in names])
-        common = couplings @ np.linalg.lstsq(couplings, np.ones(len(names)))[0]
+        couplings *= [np.sqrt(np.trapezoid(*np.transpose(mode.table)[::-1])) for mode, _ in detectors[names[0]]]
+        common = couplings @ np.linalg.lstsq(couplings, np.ones(len(names)), rcond=_WEAKEST_RMS)[0]
         gains |= dict(zip(names, (common / common.mean()).tolist(), strict=True))
     return gains
 

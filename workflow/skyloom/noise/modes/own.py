@@ -17,7 +17,7 @@ from skyloom.noise.result import chunk_key
 from skyloom.streams.groups import simultaneous
 from skyloom.streams.model import Stream
 
-_WELL_MEASURED = 0.3  # a mode's error variance over its power
+_LEVEL_STEPS = 8
 _NOTABLE_FACTOR, _SURE_SIGMAS = 2.0, 4.5
 
 
@@ -38,10 +38,8 @@ class OwnNoise:
         transform, block = dct(samples, 2, (1,), inorm=1), self._block(*key)
         modes, errors = block.modes_in([transform]), np.einsum("kkf->kf", block.core)
         expected = block.variances(np.arange(modes.shape[1]) / (2 * len(unit[0])))
-        sure = errors < _WELL_MEASURED * expected
-        sums = np.array([sure.sum(axis=1), np.sum(sure * (modes**2 + errors) / expected, axis=1)])
-        first = unit[0].chunk_index
-        self._parts.append((first, sums))
+        sums = _levels(modes, errors, expected)
+        self._parts.append((unit[0].chunk_index, sums))
         if np.any((factors := _factors(sums)) != 1):
             block = self._built(*key, factors)
         block.take_out_modes([transform], weighted=False)
@@ -66,6 +64,17 @@ class OwnNoise:
         inverse = 1 / (rate_hz * np.array([model.power(frequency_hz) for model in models]))
         inverse[:, 0] = 0
         return Block(inverse, [m.shared if factors is None else _louder(m.shared, factors) for m in models], rate_hz)
+
+
+def _levels(modes: Array, errors: Array, expected: Array) -> Array:
+    """For each mode, the number of frequencies that measure it, and that times its power over the ``expected``."""
+    passed = np.clip(1 - errors / expected, 1e-6, 1)  # the estimate is shrunk by this
+    squares, noise = (modes / passed) ** 2 / expected, errors / passed / expected
+    level = np.ones((len(modes), 1))
+    for _ in range(_LEVEL_STEPS):
+        weights = (level / (level + noise)) ** 2
+        level = np.maximum(np.average(squares - noise, 1, weights, keepdims=True), level / 30)
+    return weights.sum(axis=1) * np.array([np.ones(len(modes)), level[:, 0]])
 
 
 def _factors(sums: Array) -> Array:
