@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import binary_dilation
-from scipy.signal import lfilter, oaconvolve
 
 from skyloom.cleaning.events import Kind
 from skyloom.cleaning.predictor import Predictor
 from skyloom.core.arrays import Array, robust_rms, true_runs
+from skyloom.core.compiled import kernel
 
 SURE_SIGMAS = 6.0
 _SPIKE_WIDTHS = (1, 2, 3, 5, 9, 16, 32, 64)
@@ -21,6 +21,7 @@ _STEP_REACHES = (8, 64, 512)
 _TAIL_SAMPLES = (2, 4, 8, 16, 32)  # time constants of a spike that decays
 _STEP_MARGIN, _BURST_MARGIN = 2, 4  # samples flagged on each side
 _LONGEST_JOINED, _MOST_MISSING = 128, 0.9
+_JUDGED_SCORES = 8192
 _MOST_PASSES, _REFITS = 14, (1, 4)
 # Squared innovations, capped, must exceed the first number by this sum in all. Gaussian noise does so once in 1e9.
 _BURST_POWER, _BURST_CAP, _BURST_SUM = 2.2, 9.0, 50.0
@@ -118,7 +119,11 @@ def _candidates(predictor: Predictor, weighed: Array) -> Iterator[_Candidate]:
     def peaks(scores: Array, shape: Array) -> Iterator[tuple[int, float, float]]:
         """The place, the sigmas and the amplitude of each."""
         variance = float(np.convolve(shape, predictor.taps)[predictor.reach :][: len(shape)] @ shape)
-        sigmas = np.abs(scores) / max(np.sqrt(variance), robust_rms(scores[scores != 0]))
+        some = scores[:: 1 + len(scores) // _JUDGED_SCORES * 2]
+        scatter = max(np.sqrt(variance), robust_rms(some[some != 0]))
+        if not _exceeds(scores, SURE_SIGMAS * scatter):
+            return
+        sigmas = np.abs(scores) / scatter
         for start, stop in true_runs(sigmas > SURE_SIGMAS):
             peak = int(start + np.argmax(sigmas[start:stop]))
             yield peak, float(sigmas[peak]), float(scores[peak] / variance)
@@ -128,7 +133,7 @@ def _candidates(predictor: Predictor, weighed: Array) -> Iterator[_Candidate]:
         for first, sigmas, _ in peaks(sums[width:] - sums[:-width], np.ones(width)):
             yield _Candidate(sigmas, first, first + width, (first, first + width))
     for decay in (decay for decay in _TAIL_SAMPLES if 16 * decay <= count):
-        scores = lfilter([1], [1, -np.exp(-1 / decay)], weighed[::-1])[::-1]
+        scores = _tail_scores(weighed, np.exp(-1 / decay))
         for first, sigmas, height in peaks(scores, np.exp(-np.arange(8 * decay) / decay)):
             length = round(
                 decay * (1 + 1.3 * np.log(max(abs(height * predictor.whitening[0]), 1)))
@@ -138,10 +143,39 @@ def _candidates(predictor: Predictor, weighed: Array) -> Iterator[_Candidate]:
     for reach in (reach for reach in _STEP_REACHES if 4 * reach <= count):
         ramp = 1 - np.arange(reach) / reach
         shape = np.concatenate([-ramp[::-1], ramp])  # a step, less a slow ramp
-        scores = oaconvolve(weighed, shape[::-1])[reach : reach + count - 1]
+        scores = _step_scores(sums, reach)
         for before, sigmas, _ in peaks(scores, shape):
             place, size = before + 1, float(scores[before] / _step_response(predictor, shape))
             yield _Candidate(sigmas, place - reach, place + reach, (place - _STEP_MARGIN, place + _STEP_MARGIN), size)
+
+
+@kernel
+def _exceeds(scores: Array, limit: float) -> bool:
+    count = 0
+    for i in range(scores.size):
+        count += abs(scores[i]) > limit
+    return count > 0
+
+
+@kernel
+def _tail_scores(weighed: Array, kept: float) -> Array:
+    """The overlap with a tail that starts at each sample, and keeps this share from one sample to the next."""
+    scores, total = np.empty(weighed.size), 0.0
+    for i in range(weighed.size - 1, -1, -1):
+        total = scores[i] = weighed[i] + kept * total
+    return scores
+
+
+@kernel
+def _step_scores(sums: Array, reach: int) -> Array:
+    """The overlap with a step after each sample. That is the running sum's mean on each side, less its value there."""
+    last, scores, window = sums.size - 1, np.empty(sums.size - 2), 0.0
+    for i in range(-reach, reach + 1):
+        window += sums[min(max(i, 0), last)]
+    for place in range(1, last):
+        window += sums[min(place + reach, last)] - sums[max(place - reach - 1, 0)]
+        scores[place - 1] = (window - sums[place]) / reach - 2 * sums[place]
+    return scores
 
 
 def _step_response(predictor: Predictor, shape: Array) -> float:
@@ -152,8 +186,10 @@ def _step_response(predictor: Predictor, shape: Array) -> float:
 def _bursts(predictor: Predictor, values: Array, missing: Array, spikes: Array) -> Array:
     """Stretches of raised variance: those over which the excess power has its largest sum, if that is large."""
     forward, backward = predictor.innovations(values), predictor.innovations(values[::-1])[::-1]
-    power = (forward**2 + backward**2) / 2 / max(1.0, robust_rms(forward[~missing])) ** 2
-    excess = np.where(missing, -0.3, np.where(spikes, 0.5, np.minimum(power, _BURST_CAP) - _BURST_POWER))
+    noise = max(1.0, robust_rms(forward[~missing] if missing.any() else forward))
+    excess, largest_sum = _excess_power(forward, backward, noise, missing, spikes)
+    if largest_sum <= _BURST_SUM:
+        return np.zeros(len(excess), bool)
 
     def running(part: Array) -> Array:
         total = np.cumsum(part)
@@ -164,3 +200,15 @@ def _bursts(predictor: Predictor, values: Array, missing: Array, spikes: Array) 
     for start, stop in runs[total[runs[:, 1]] - total[runs[:, 0]] > _BURST_SUM]:
         found[start:stop] = True
     return binary_dilation(found, iterations=_BURST_MARGIN) if found.any() else found
+
+
+@kernel
+def _excess_power(forward: Array, backward: Array, noise: float, missing: Array, spikes: Array) -> tuple[Array, float]:
+    """Of each sample, and its largest sum over any stretch."""
+    excess, running, largest = np.empty(forward.size), 0.0, 0.0
+    for i in range(forward.size):
+        power = (forward[i] ** 2 + backward[i] ** 2) / (2 * noise**2)
+        excess[i] = -0.3 if missing[i] else 0.5 if spikes[i] else min(power, _BURST_CAP) - _BURST_POWER
+        running = max(running + excess[i], 0.0)
+        largest = max(largest, running)
+    return excess, largest

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import gammainc
 
 from skyloom.core.arrays import Array, robust_rms
+from skyloom.core.compiled import kernel
 from skyloom.mapmaking.sharing.tiling import Tile
 from skyloom.mapmaking.signal.gaps import bridged_signal
 from skyloom.mapmaking.signal.pointing import Pointing
@@ -19,18 +20,11 @@ def sharp_pixels(pointing: Pointing, crossing_samples: float) -> Array:
     unknowns, team, lag = pointing.unknowns, pointing.team, max(1, round(crossing_samples / 2))
 
     def add(tile: Tile, counts: Array) -> None:
-        padded = np.pad(bridged_signal(tile.chunk, tile), lag, "edge")
-        bends = np.abs(padded[: -2 * lag] - 2 * padded[lag:-lag] + padded[2 * lag :])[tile.core]
-        places = pointing.of(tile).places[tile.core]
-        good = ~pointing.is_flagged(places)
-        if good.any():
-            pixels, bends = places[good] // pointing.stokes, bends[good]
-            starts = np.flatnonzero(np.append(True, pixels[1:] != pixels[:-1]))
-            # Where a pixel's step is all that bends, the largest bend of each crossing tells what is usual.
-            largest = np.maximum.reduceat(bends, starts)
-            sharp = largest > max(_BEND_SIGMAS * robust_rms(bends), 2 * robust_rms(largest))
-            np.add.at(counts[:, 0], pixels[starts], 1.0)
-            np.add.at(counts[:, 1], pixels[starts[sharp]], 1.0)
+        signal, places = bridged_signal(tile.chunk, tile), pointing.of(tile).places[tile.core]
+        bends, pixels, largest = _bends(np.pad(signal, lag, "edge")[tile.half :], lag, places, unknowns.gaps.start)
+        # Where a pixel's step is all that bends, the largest bend of each crossing tells what is usual.
+        sharp = largest > max(_BEND_SIGMAS * robust_rms(bends), 2 * robust_rms(largest))
+        _count(counts, pixels // pointing.stokes, sharp)
 
     counts = pointing.accumulate(add, (len(unknowns.pixels), 2))
     unknowns.sum_pixels(counts)
@@ -41,3 +35,24 @@ def sharp_pixels(pointing: Pointing, crossing_samples: float) -> Array:
         likelihood = gammainc(np.maximum(sharp, 1), crossings * by_chance / max(total, 1))
         found = (sharp >= _FEWEST_CROSSINGS) & (likelihood < _BY_CHANCE)
     return with_neighbours(pointing.nside, np.unique(np.concatenate(team.gather(unknowns.pixels[found]))))
+
+
+@kernel
+def _bends(padded: Array, lag: int, places: Array, first_gap: int) -> tuple[Array, Array, Array]:
+    """The size of each good sample's second difference; then the place of each crossing, and its largest."""
+    bends, largest, crossed = np.empty(places.size), np.zeros(places.size), np.empty(places.size, np.uint32)
+    samples = crossings = 0
+    for i in range(places.size):
+        if places[i] < first_gap:
+            bend = bends[samples] = abs(padded[i] - 2 * padded[i + lag] + padded[i + 2 * lag])
+            samples += 1
+            crossings += crossings == 0 or places[i] != crossed[crossings - 1]
+            crossed[crossings - 1], largest[crossings - 1] = places[i], max(largest[crossings - 1], bend)
+    return bends[:samples], crossed[:crossings], largest[:crossings]
+
+
+@kernel
+def _count(counts: Array, pixels: Array, sharp: Array) -> None:
+    for i in range(pixels.size):
+        counts[pixels[i], 0] += 1
+        counts[pixels[i], 1] += sharp[i]

@@ -113,8 +113,9 @@ def _judge(stream: Stream, settings: MapSettings, team: Team, dropped: dict[str,
         before = {(seen.event.chunk, seen.event.start // 8) for seen in sightings}
         current = without_events(stream, [seen.event for seen in sightings], dropped)
         rounds = Rounds(current, settings, team, sources)
-        blind, odd = find_blind(rounds.layout, current.detectors, crossing_samples)
-        if blind:
+        blind, unlike = find_blind(rounds.layout, current.detectors, crossing_samples)
+        odd += [name for name in unlike if name not in odd]
+        if blind := [name for name in blind if name not in odd]:  # so much of those is flagged that they look blind
             dropped |= dict.fromkeys(blind, "it is blind: it does not see the sky that the others see")
             current = without_events(current, [], dropped)
             rounds = Rounds(current, settings, team, sources)

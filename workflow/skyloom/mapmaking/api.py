@@ -8,7 +8,7 @@ from typing import Any
 
 from skyloom.core.parallel import Team
 from skyloom.mapmaking.checkpoint import Checkpoint
-from skyloom.mapmaking.search import Search, report
+from skyloom.mapmaking.search import Search, report, warn_of_noise_model
 from skyloom.mapmaking.settings import MapSettings
 from skyloom.mapmaking.setup import Layout
 from skyloom.mapmaking.solver import MapMaker, MapResult
@@ -44,5 +44,6 @@ def make_map(
     with saver.catching_signals() if saver else nullcontext():
         fit = search.run()
     report(fit, search.gain)
+    warn_of_noise_model(fit)
     result = fit.maker.result(fit.solution, fit.in_pixels)
     return replace(result, details=result.details | {"bilinear_gain": search.gain, "sky_kept": fit.evidence.sky_kept})

@@ -1,6 +1,7 @@
 """Choose the filter lengths, tiles and noise models for a stream."""
 
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from skyloom.core.parallel import Team, log
 from skyloom.instrument.noise import NoiseModel
 from skyloom.mapmaking.settings import MapSettings
 from skyloom.mapmaking.sharing.memory import pointing_budget_bytes
-from skyloom.mapmaking.sharing.tiling import make_tiles, shared_out, units
+from skyloom.mapmaking.sharing.tiling import Tile, make_tiles, shared_out, units
 from skyloom.mapmaking.signal.bilinear import Bilinear
 from skyloom.mapmaking.signal.form import Form
 from skyloom.mapmaking.signal.nearest import Nearest
@@ -25,7 +26,7 @@ from skyloom.streams.model import Chunk, Stream
 
 LONG_TILE_BATCHES = 8
 _LONG_STREAM_SAMPLES = 1 << 25
-_JUDGED_SAMPLES, _LONGEST_STRIDE = 1 << 20, 50
+_JUDGED_SAMPLES, _THINNED_SAMPLES, _LONGEST_STRIDE = 1 << 20, 1 << 21, 50
 
 
 FORMS: dict[str, Callable[[], Form]] = {"nearest": Nearest, "bilinear": Bilinear}
@@ -34,6 +35,7 @@ FORMS: dict[str, Callable[[], Form]] = {"nearest": Nearest, "bilinear": Bilinear
 class Layout:
     """This rank's tiles of a stream, for any form of P. A fit is tested on those in ``judged``.
 
+    ``thinned`` holds enough of every chunk for a rough spectrum.
     Chunks for which ``in_blocks`` is true are cut at the same times as the others of their group.
     """
 
@@ -63,6 +65,8 @@ class Layout:
         stride, whole = int(np.clip(sum(map(len, tiles)) // _JUDGED_SAMPLES, 1, _LONGEST_STRIDE)), units(tiles)
         judged = {tile for unit in whole[min(stride, len(whole)) // 2 :: stride] for tile in unit}
         self.judged = [tile for tile in self.tiles if tile in judged]
+        thinned = _thinned(tiles)
+        self.thinned = [tile for tile in self.tiles if tile in thinned]
 
     def pointing(self, name: str = "nearest", sources: Array | None = None) -> Pointing:
         settings, form, stokes = self._settings, FORMS[name](), len(self._settings.stokes)
@@ -77,6 +81,14 @@ class Layout:
         )
         sources = np.zeros(0, int) if sources is None else sources
         return Pointing(self.team, self.tiles, settings.nside, stokes, form, self._templates, budget, sources)
+
+
+def _thinned(tiles: Sequence[Tile]) -> set[Tile]:
+    of_chunk: dict[int, list[Tile]] = defaultdict(list)
+    for tile in tiles:
+        of_chunk[tile.chunk_index].append(tile)
+    strides = {index: max(1, sum(map(len, own)) // _THINNED_SAMPLES) for index, own in of_chunk.items()}
+    return {tile for index, own in of_chunk.items() for tile in own[:: min(strides[index], _LONGEST_STRIDE)]}
 
 
 def _filter_lengths(stream: Stream, settings: MapSettings) -> list[int]:

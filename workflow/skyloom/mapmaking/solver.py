@@ -101,6 +101,7 @@ class MapMaker:
         start: Progress | None = None,
         observe: Callable[[Progress], None] | None = None,
         tolerance: float | None = None,
+        verify: bool = True,
     ) -> Progress:
         """m = Sigma^-1 b, by preconditioned conjugate gradient."""
         settings, precision = self.settings, self.equations.weights.step_precision
@@ -123,6 +124,7 @@ class MapMaker:
             max_iterations=settings.max_iterations,
             norm=settings.norm,
             apply_quickly=None if precision is np.float64 else lambda x: self.apply(x, precision),
+            verify=verify,
             start=start,
             observe=report,
         )
@@ -133,6 +135,7 @@ class MapMaker:
         guess: Array | None = None,
         checkpoint: Checkpoint | None = None,
         tolerance: float | None = None,
+        verify: bool = True,
     ) -> Solution:
         """For the signal in ``chunks``, which must have the stream's pointing and flags. It may not have converged."""
         _ = self._samples, self.preconditioner
@@ -142,7 +145,7 @@ class MapMaker:
         if start is None and guess is not None:
             start = Progress(guess.copy(), b - self.apply(guess))
         began = time.perf_counter()
-        state = self.iterate(b, start, checkpoint.observe if checkpoint else None, tolerance)
+        state = self.iterate(b, start, checkpoint.observe if checkpoint else None, tolerance, verify)
         seconds, explained = time.perf_counter() - began, float(self.unknowns.dots(state.x, b, state.r).sum())
         return Solution(state.x, state.residuals, bool(state.converged), explained, resumed_from, seconds)
 

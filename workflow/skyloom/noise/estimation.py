@@ -77,8 +77,8 @@ def _in_rounds(stream: Stream, settings: MapSettings, options: NoiseSettings, te
         rounds.start()
     else:
         rounds.start_from_binned_map()
-    while (number := number + 1) <= options.iterations or rounds.is_coarse:
-        log.info("noise iteration %d of %d", number, max(number, options.iterations))
+    while ((number := number + 1) <= options.iterations and not rounds.is_settled) or rounds.is_coarse:
+        log.info("noise iteration %d of at most %d", number, max(number, options.iterations))
         last = number >= options.iterations
         # A first model of shared noise can be far too loud, and a draw from it would keep it so.
         rounds.measure_noise(rounds.fit_sky(last=last), restore=last or not rounds.is_coarse)

@@ -10,6 +10,7 @@ from skyloom.core.arrays import Array
 BINS_A_DECADE = 60  # narrow, so that a line spoils little of the band around it
 _SMOOTHED_MODES = 32
 _LEAST_KEPT = 0.25
+_HARMLESS_FACTOR = 1.3
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,16 @@ class Periodogram:
         weight = np.divide(1, scale, out=np.zeros_like(scale), where=(scale > 0) & (self.modes > 0))
         upper, lower = self.smoothed(above * weight), self.smoothed(below * weight)
         return np.divide(upper, lower, out=np.ones_like(upper), where=lower > 0)
+
+    def follows(self, expected: Array) -> bool:
+        """Whether each octave of each row has that P(f), to within what matters for a weight or can be told."""
+        starts = np.arange(0, self.modes.shape[1], round(BINS_A_DECADE * np.log10(2)))
+        ratios = np.divide(self.power, expected, out=np.zeros_like(expected), where=self.modes > 0)
+        modes, ratio = (np.add.reduceat(values, starts, axis=1) for values in (self.modes, ratios))
+        modes, ratio = modes[ratio > 0], ratio[ratio > 0]
+        return bool(
+            np.all(np.abs(np.log(ratio / modes)) < np.log(_HARMLESS_FACTOR) + 4 * np.sqrt(2 / modes) + 8 / modes)
+        )
 
     def restored(self, kept: Array, expected: Array) -> "Periodogram":
         """With what the map absorbed put back, given the share of known noise that it left, and the model's P(f).

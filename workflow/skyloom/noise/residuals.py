@@ -29,10 +29,10 @@ class TooLittleNoise(Refusal):
 
 
 class Residuals:
-    """Each periodogram has a row for each of the stream's chunks."""
+    """Each periodogram has a row for each of the stream's chunks, and comes from ``tiles``."""
 
-    def __init__(self, stream: Stream, layout: Layout) -> None:
-        self._stream, self._layout = stream, layout
+    def __init__(self, stream: Stream, layout: Layout, tiles: Sequence[Tile]) -> None:
+        self._stream, self._layout, self._tiles = stream, layout, tiles
         self._edges_hz = bin_edges_hz(
             min(chunk.sample_rate_hz / (2 * len(chunk) + 1) for chunk in stream.chunks),
             max(chunk.sample_rate_hz / 2 for chunk in stream.chunks),
@@ -96,7 +96,7 @@ class Residuals:
         return part
 
     def _total(self, of_unit: Callable[[Sequence[Tile]], list[Array]]) -> Periodogram:
-        team, tiles = self._layout.team, self._layout.tiles
+        team, tiles = self._layout.team, self._tiles
         sums = np.zeros((3, len(self._stream.chunks), len(self._edges_hz) - 1))
         with team.together():
             for tile, part in zip(tiles, chain.from_iterable(team.map(of_unit, units(tiles))), strict=True):

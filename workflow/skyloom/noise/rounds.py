@@ -56,7 +56,9 @@ class Rounds:
             long_tiles=True,
             in_blocks=lambda chunk: chunk.detector in found.shares and chunk.circles is None,
         )
-        self._residuals = Residuals(self.stream, self.layout)
+        self._residuals = Residuals(self.stream, self.layout, self.layout.tiles)
+        self._rough = Residuals(self.stream, self.layout, self.layout.thinned)
+        self.is_settled = False  # whether the latest map was weighed by the noise that it then left
         self.fit: Fit | None = None
         self.shares, self._coarse, self._in_blocks = found.shares, found.own, bool(found.shares)
 
@@ -76,15 +78,18 @@ class Rounds:
         The first holds the sky, and weights from it would erase a bright one. The second holds the map's stripes.
         Both leave out what stands out in that map.
         """
-        raw = self._residuals.of_data()
+        raw = self._rough.of_data()
         below = np.cumsum(raw.modes, axis=1)
         upper = below > below[:, -1:] / 2
         levels = np.sum(raw.power * upper, axis=1) / np.maximum(np.sum(raw.modes * upper, axis=1), 1)
         maker = self._white_maker(np.sqrt(np.where(levels > 0, levels, levels.max() or 1)))
-        x = maker.solution(self.stream.chunks).x
+        self.fit = Fit(
+            maker, maker.solution(self.stream.chunks, verify=False), self.layout
+        )  # the first round takes over its pointing
+        x = self.fit.solution.x
         bright = np.union1d(self._sources, bright_pixels(maker.equations, x))
-        left = self._residuals.of_data(maker, x, bright)
-        raw = self._residuals.of_data(maker, None, bright) if bright.size else raw
+        left = self._rough.of_data(maker, x, bright)
+        raw = self._rough.of_data(maker, None, bright) if bright.size else raw
         scale = (raw.power + left.power) / np.maximum(raw.modes, 1)
         self.sums = replace(raw, power=np.where(raw.ratio(left.power, raw.power, scale) < 1, left.power, raw.power))
         if self._finder and (found := self._finder.at_start(self._data, self._left_by(maker, x), self.layout)).shares:
@@ -110,19 +115,29 @@ class Rounds:
         return self.fit
 
     def measure_noise(self, fit: Fit, *, restore: bool = True) -> None:
-        if self._in_blocks:
-            self._measure_shared_noise(fit, restore)
-            return
-        maker, residuals = fit.maker, self._residuals
-        self.sums = sums = residuals.of_solution(maker, fit.solution.x, self.stream.chunks)
+        """``restore`` puts back the noise that the map and the gaps absorb."""
+        before = self.shares
+        (self._measure_shared_noise if self._in_blocks else self._measure_own_noise)(fit, restore)
+        decided = fit.form == "nearest" or (self.gain or np.inf) >= _DECISIVE_GAIN
+        same_modes = [len(own) for own in before.values()] == [len(own) for own in self.shares.values()]
+        self.is_settled = (
+            restore
+            and fit.solution.converged
+            and decided
+            and same_modes
+            and self.sums.follows(_expected(fit.maker.stream, self.sums))
+        )
+
+    def _measure_own_noise(self, fit: Fit, restore: bool) -> None:
+        maker = fit.maker
+        self.sums = sums = self._residuals.of_solution(maker, fit.solution.x, self.stream.chunks)
         if restore and _absorbed_share(maker) > _NEGLIGIBLE_LOSS:
-            # The map and the gaps take part of the noise with them. Known noise shows how much, at each frequency.
+            # Known noise shows how much they absorb, at each frequency.
             known, tolerance = probe(maker.stream), max(self._settings.tolerance, _PROBE_TOLERANCE)
-            x = maker.solution(known, tolerance=tolerance).x
-            whole, left = residuals.of_signal(known), residuals.of_solution(maker, x, known)
-            pairs = zip(maker.stream.chunks, sums.frequency_hz, strict=True)
-            expected = np.array([chunk.noise.power(hz) if chunk.noise else 0 * hz for chunk, hz in pairs])
-            self.sums = sums.restored(sums.ratio(left.power, whole.power, expected), expected)
+            x = maker.solution(known, tolerance=tolerance, verify=False).x
+            whole, left = self._rough.of_signal(known), self._rough.of_solution(maker, x, known)
+            expected = _expected(maker.stream, sums)
+            self.sums = sums.restored(whole.ratio(left.power, whole.power, _expected(maker.stream, whole)), expected)
         if (
             self._finder
             and (found := self._finder.in_residual(self._left_by(maker, fit.solution.x), self.layout)).shares
@@ -134,7 +149,7 @@ class Rounds:
         maker, x = fit.maker, fit.solution.x
         if restore:
             unflagged = [replace(chunk, flags=None) for chunk in probe(maker.stream)]
-            x = x + maker.solution(unflagged, tolerance=_DRAW_TOLERANCE).x
+            x = x + maker.solution(unflagged, tolerance=_DRAW_TOLERANCE, verify=False).x
         residual = self._left_by(maker, x)
         own = OwnNoise(self.stream, self.layout, self._finder.in_residual(residual, self.layout), residual)
         self.sums = self._residuals.of_own_noise(own, residual)
@@ -157,6 +172,12 @@ class Rounds:
             )
         self._useful_cycles = _USEFUL_CYCLES_A_CROSSING / maker.pointing.samples_per_crossing(layout.judged)
         return maker
+
+
+def _expected(modelled: Stream, sums: Periodogram) -> Array:
+    """Each chunk's own P(f) in the periodogram's bins."""
+    pairs = zip(modelled.chunks, sums.frequency_hz, strict=True)
+    return np.array([chunk.noise.power(hz) if chunk.noise else 0 * hz for chunk, hz in pairs])
 
 
 def _absorbed_share(maker: MapMaker) -> float:

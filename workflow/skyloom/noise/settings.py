@@ -12,7 +12,9 @@ NoiseChoice = Literal["auto", "fit", "table"]
 @dataclass(frozen=True, kw_only=True)
 class NoiseSettings(Options):
     iterations: int = option(
-        3, "Rounds with the GLS map. 0 is the paper's estimate from the binned map.", within(0, 1000)
+        3,
+        "Most rounds with the GLS map; they end once the noise settles. 0: the binned map, as in the paper.",
+        within(0, 1000),
     )
     per_chunk: bool = option(False, "Fit a law to each chunk. Chunks that differ get their own levels anyway.")
     shared_modes: int | Literal["auto"] = option(

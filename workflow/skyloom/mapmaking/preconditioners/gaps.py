@@ -5,13 +5,16 @@ flagged at once, as in a turnaround, nothing measures its shared modes, so their
 """
 
 from collections import defaultdict
+from functools import cache
 
 import numpy as np
 from ducc0.fft import dst
 
-from skyloom.core.arrays import Array, true_runs
+from skyloom.core.arrays import Array, sorted_distinct, true_runs
 from skyloom.mapmaking.equations import NormalEquations
 from skyloom.mapmaking.sharing.tiling import Tile, units
+
+_LONGEST_BY_MATRIX = 100
 
 
 class GapSolver:
@@ -33,19 +36,29 @@ class GapSolver:
         runs = pointing.team.map(runs_of, pointing.tiles) if eigenvalues.size else []
         firsts, lengths = np.concatenate([np.zeros((2, 0), int), *runs], axis=1)
         # Runs of one length are transformed together.
-        groups = (firsts[lengths == length, None] + np.arange(length) for length in np.unique(lengths))
+        groups = (firsts[lengths == length, None] + np.arange(length) for length in sorted_distinct(lengths))
         self._groups = [(places, eigenvalues[places - self._unknowns.gaps.start]) for places in groups]
         self._common = _common_gaps(equations)
 
     def solve(self, r: Array, z: Array) -> None:
         """Fill the gaps' part of ``z``, which must be zero on entry."""
         for places, eigenvalues in self._groups:
-            modes = dst(r[places], 1, axes=(1,), inorm=1)
-            z[places] = dst(modes / eigenvalues, 1, axes=(1,), inorm=1)
+            z[places] = _sines(_sines(r[places]) / eigenvalues)
         for places, couplings, variances in self._common:
-            modes = dst(couplings.T @ r[places], 1, axes=(2,), inorm=1)
-            z[places] += couplings @ dst(modes * variances, 1, axes=(2,), inorm=1)
-        self._unknowns.sum_gaps(z)
+            z[places] += couplings @ _sines(_sines(couplings.T @ r[places]) * variances)
+        self._unknowns.sum_gaps(z[self._unknowns.gaps])
+
+
+def _sines(values: Array) -> Array:
+    """The sine transform along the last axis, which is its own inverse. For short runs a matrix is quicker."""
+    if values.shape[-1] <= _LONGEST_BY_MATRIX:
+        return values @ _sine_matrix(values.shape[-1])
+    return dst(values, 1, axes=(values.ndim - 1,), inorm=1)
+
+
+@cache
+def _sine_matrix(length: int) -> Array:
+    return dst(np.eye(length), 1, axes=(1,), inorm=1)
 
 
 def _common_gaps(equations: NormalEquations) -> list[tuple[Array, Array, Array]]:

@@ -67,10 +67,7 @@ class Multilevel:
             smooth = step @ (smooth + level)
         unknowns.maps(z)[:] += smooth
         if self._to_gaps is not None:
-            following = unknowns.zeros()
-            following[unknowns.gaps] = self._to_gaps @ smooth.ravel()
-            unknowns.sum_gaps(following)
-            z[unknowns.gaps] += following[unknowns.gaps]
+            z[unknowns.gaps] += unknowns.sum_gaps(self._to_gaps @ smooth.ravel())
         return z
 
     def _measured_boosts(self, equations: NormalEquations, keys: list[Array]) -> tuple[Array, Array]:

@@ -51,7 +51,7 @@ class TwoLevel:
         self._merged = 1 << (fine.shift - coarse.shift)
         self._has_gaps = bool(fine.team.sum(fine.gap_keys.size))
         # These stay zero for a flagged sample that lies only in this rank's overlaps.
-        self._gap_cells, gap_weights = np.zeros(fine.gap_keys.size, int), np.zeros(fine.gap_keys.size)
+        self._gap_cells, gap_weights = np.zeros(fine.gap_keys.size, np.uint32), np.zeros(fine.gap_keys.size)
         self._gap_response = np.zeros((stokes, fine.gap_keys.size), np.float32)
 
         def reduce(tile: Tile) -> tuple[NoiseFilter, Binning, Rows]:
@@ -94,7 +94,9 @@ class TwoLevel:
         restricted, counted_twice = coarse.zeros(), coarse.zeros()
         coarse.maps(restricted)[:] = _merge_pixels(fine.maps(r), self._merged, coarse.stokes)
         if self._has_gaps:
-            coarse.maps(restricted)[:] += self._sum_gaps_by_cell(r[fine.gaps] * self._gap_response)
+            of_gaps = coarse.zeros()
+            _gaps_to_cells(of_gaps, r[fine.gaps], self._gap_cells, self._gap_response)
+            restricted += coarse.sum(of_gaps)
         self._diagonal_blocks.solve(restricted, counted_twice)
         solved = conjugate_gradient(
             self.reduced.apply,
@@ -109,10 +111,7 @@ class TwoLevel:
         z = self._diagonal(r)
         _add_to_pixels(fine.maps(z), coarse.maps(solved), self._merged)
         if self._has_gaps:
-            following = fine.zeros()
-            following[fine.gaps] = sum(solved[self._gap_cells + s] * row for s, row in enumerate(self._gap_response))
-            fine.sum_gaps(following)
-            z[fine.gaps] += following[fine.gaps]
+            z[fine.gaps] += fine.sum_gaps(_cells_to_gaps(solved, self._gap_cells, self._gap_response))
         return z
 
     def _sum_gaps_by_cell(self, columns: Iterable[Array]) -> Array:
@@ -139,6 +138,22 @@ def _cells_of(index: Array, first_gap: int, stokes: int, cell_stokes: int, shift
             latest = index[i]
         cells[i] = latest >> shift if stokes == 1 else (latest // 3 >> shift) * cell_stokes
     return cells
+
+
+@kernel
+def _gaps_to_cells(out: Array, values: Array, cells: Array, response: Array) -> None:
+    for s in range(len(response)):
+        for gap in range(cells.size):
+            out[cells[gap] + s] += response[s, gap] * values[gap]
+
+
+@kernel
+def _cells_to_gaps(x: Array, cells: Array, response: Array) -> Array:
+    values = np.zeros(cells.size)
+    for s in range(len(response)):
+        for gap in range(cells.size):
+            values[gap] += response[s, gap] * x[cells[gap] + s]
+    return values
 
 
 @kernel

@@ -60,13 +60,15 @@ class Unknowns:
         """Sum an array of shape (pixels, columns) over the ranks, in place."""
         self._sky_exchange.sum(values.reshape(len(self._submaps), values.shape[1] << self.shift))
 
-    def sum_gaps(self, x: Array) -> None:
-        self._gap_exchange.sum(x[self.gaps, None])
+    def sum_gaps(self, values: Array) -> Array:
+        """Sum an array with an entry for each flagged sample over the ranks, in place."""
+        self._gap_exchange.sum(values[:, None])
+        return values
 
     def sum(self, x: Array) -> Array:
         """Sum the ranks' contributions to a vector, in place."""
         self.sum_pixels(self.maps(x))
-        self.sum_gaps(x)
+        self.sum_gaps(x[self.gaps])
         if self.templates.stop > self.templates.start:
             x[self.templates] = self.team.sum(x[self.templates])
         return x

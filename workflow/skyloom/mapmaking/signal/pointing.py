@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skyloom.core.arrays import Array, positions_in
+from skyloom.core.arrays import Array, positions_in, sorted_distinct
 from skyloom.core.compiled import kernel
 from skyloom.core.parallel import Team
 from skyloom.mapmaking.sharing.bundles import Bundle
@@ -116,7 +116,7 @@ class Pointing:
                 team.map(survey, [tile for tile in tiles if (tile.chunk_index, tile.segment) in self._unanchored])
         reached = form.reached(nside, lambda: submap_pixels(np.flatnonzero(seen), self._shift))
         seen[reached >> self._shift] = True
-        keys = np.unique(np.concatenate([np.zeros(0, int), *gap_keys.values()]))
+        keys = sorted_distinct(np.concatenate([np.zeros(0, int), *gap_keys.values()]))
         self.unknowns = Unknowns(team, np.flatnonzero(seen), self._shift, stokes, keys, len(templates.labels))
         form.bind(nside, self.unknowns)
         self._submap_starts = (np.cumsum(seen, dtype=np.int32) - 1) << self._shift
@@ -246,13 +246,15 @@ class Pointing:
         places = np.flatnonzero(pixels < 0) if tile.chunk.flags is not None or self.sources.size else np.zeros(0, int)
         if not places.size:
             return places, places
-        return places, (tile.chunk_index << _SAMPLE_BITS) + tile.mirrored(np.arange(*tile.span))[places]
+        mirrors = tile.span != (tile.start - tile.half, tile.stop + tile.half)
+        samples = tile.mirrored(np.arange(*tile.span))[places] if mirrors else tile.span[0] + places
+        return places, (tile.chunk_index << _SAMPLE_BITS) + samples
 
     def _localised(self, tile: Tile, pointing: _Packed) -> _Packed:
         index, unknowns = pointing.places, self.unknowns
         places, keys = self._gap_keys(tile, index)
         _localise(index, self._submap_starts, self._shift, self.stokes)
-        index[places] = unknowns.gaps.start + np.searchsorted(unknowns.gap_keys, keys)
+        index[places] = unknowns.gaps.start + _positions(unknowns.gap_keys, keys)
         if pointing.templates:
             pointing.templates.slots[:] += unknowns.templates.start
         # Unsigned, so that the kernels need not test for negative indices.
@@ -293,3 +295,15 @@ def _localise(pixels: Array, submap_starts: Array, shift: int, stokes: int) -> N
     for i in range(pixels.size):
         if pixels[i] >= 0:
             pixels[i] = (submap_starts[pixels[i] >> shift] + (pixels[i] & ((1 << shift) - 1))) * stokes
+
+
+@kernel
+def _positions(ordered: Array, keys: Array) -> Array:
+    """Of keys that are all in a sorted array, and mostly follow one another there."""
+    found, place = np.empty(keys.size, np.int64), 0
+    for i in range(keys.size):
+        place += 1
+        if place >= ordered.size or ordered[place] != keys[i]:
+            place = int(np.searchsorted(ordered, keys[i]))
+        found[i] = place
+    return found
