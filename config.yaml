@@ -60,7 +60,15 @@ simulation:  # The simulated survey. Ensembles for input files use its seed and 
     sweep_deg: 60.0  # Full width of a sweep in azimuth.
     speed_deg_per_s: 1.0  # Speed in azimuth.
     elevations_deg: [40.0, 45.0, 50.0]  # Taken in turn, one a period.
-  detectors:  # The focal plane.
+  ground:  # A telescope on the ground, in equatorial coordinates.
+    latitude_deg: -23.0  # Latitude of the site.
+    target_ra_deg: 30.0  # Each period is centred on this right ascension...
+    target_dec_deg: -35.0  # ...and declination.
+    elevations_deg: [50.0]  # Taken in turn, each for a rising and a setting period.
+    sweep_deg: 20.0  # Width in azimuth of the part at constant speed.
+    speed_deg_per_s: 1.5  # Speed in azimuth.
+    turnaround_s: 2.0  # Duration of each turnaround, whose samples are flagged.
+  detectors:  # The focal plane, or one horn of it.
     - name: D1  # Any text without a slash. It seeds the detector's noise.
       net: 148.1  # White noise in uK sqrt(s).
       knee_hz: 0.1  # Where the 1/f noise equals the white.
@@ -70,6 +78,18 @@ simulation:  # The simulated survey. Ensembles for input files use its seed and 
       offset_direction_deg: 0.0  # Direction of that offset: 0 away from the scan's axis, 90 along the scan.
       pol_angle_deg: 0.0  # Polariser angle, counted like that direction.
       pol_efficiency: 1.0  # The factor on Q and U.
+  focal_plane:  # Many horns in a few lines.
+    horns: 1  # Copies of `detectors`, spread evenly over a disc. Their names end in _0, _1 and so on.
+    diameter_deg: 2.0  # Of that disc.
+    turn_deg: 45.0  # Each horn's polarisers are turned by this from the last one's.
+    net_scatter: 0.0  # Fractional scatter of the detectors' net.
+  shared_modes: []  # Noise that all detectors see at once, such as the atmosphere.
+  #   net: Its level at the knee, in uK sqrt(s).
+  #   knee_hz: Where it has that level.
+  #   alpha: Its slope; 0 is white.
+  #   f_min_hz: It is flat below this.
+  #   pattern: The couplings, of rms 1: all alike, a gradient along or across the scan, or random.
+  #   scatter: Rms of a random part added to each coupling.
   sky:  # What they look at.
     nside: 64  # Resolution of the simulated sky. Above map.nside, it brings sub-pixel error.
     frame: null  # Frame of its pixels. null: that of the first of `maps`, or else map.frame, or else the scan's.
@@ -106,13 +126,15 @@ clean:  # Cleaning.
   enabled: null  # Flag spikes, interference and steps, and drop bad detectors. null: only for input files.
 
 average:  # Circle averaging.
-  enabled: null  # Average each period into one circle. null: only a simulated spinner without a half-wave plate.
+  enabled: null  # Average each period into one circle. null: only a simulated spinner with no plate or shared noise.
   bins: null  # Bins of phase. null: the samples in one turn.
   join: false  # Treat the circles as one stationary stream, as the paper does. The map is noisier.
 
 noise:  # Noise estimation.
-  iterations: 3  # Rounds with the GLS map. 0 is the paper's estimate from the binned map.
+  iterations: 3  # Most rounds with the GLS map; they end once the noise settles. 0: the binned map, as in the paper.
   per_chunk: false  # Fit a law to each chunk. Chunks that differ get their own levels anyway.
+  shared_modes: auto  # Modes of noise that simultaneous detectors share: a number, or auto to find it.
+  mode_gains: false  # Take the detectors' couplings to their common mode as their relative gains.
   model: auto  # What weighs the map. fit: the law. table: as measured. auto: the law where it fits. "true": the stream's own.
   mask: null  # A HEALPix file; sky where it is 0 stays out of the estimate.
   mask_frame: null  # Needed if the mask's header does not say.

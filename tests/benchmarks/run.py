@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 import skyloom as sl
-from survey import NSIDE, input_sky, write_survey
+from survey import NSIDE, input_sky, write_array, write_survey
 
 HERE = Path(__file__).resolve().parent
 # Each peer's version, and the settings from which its quickest is taken.
@@ -113,6 +113,54 @@ def peers(options):
         for name, values in maps.items():
             noise = (values - sky.values)[:, common].std(axis=1)
             row(stokes, name, settings[name], *medians[name], ", ".join(f"{rms:.3f}" for rms in noise))
+
+
+def stages(options):
+    """Each beside one map with the known noise."""
+    heading("", "seconds", "peak MB", "in maps")
+    sky = input_sky("I")
+    write_survey("tod.h5", sky)
+    write_survey("flagged.h5", sky, flagged=True)
+    write_survey("many.h5", sky, chunks=1020)
+    commands = {
+        "one map": mapping("tod.h5"),
+        "noise estimate": [*SKYLOOM, "noise", "tod.h5", "--nside", NSIDE, "--output", "noise.h5"],
+        "clean": [*SKYLOOM, "clean", "tod.h5", "--nside", NSIDE, "--output", "clean.h5"],
+        "a map with 6% flagged": mapping("flagged.h5"),
+        "a map of 1,020 chunks": mapping("many.h5"),
+        "a map with bilinear pointing": mapping("tod.h5", "--pointing", "bilinear"),
+    }
+    medians = alternated(commands, options.repeats)
+    for name, (seconds, peak_mb) in medians.items():
+        row(name, seconds, peak_mb, seconds / medians["one map"][0])
+
+
+def raw(options):
+    """From a stream to its map, with the noise estimated. Of the peers, pysanepic has a function for that."""
+    heading("case", "code", "seconds", "peak MB", "iterations of the last map", "residual rms, uK")
+    sky, python = input_sky("I"), peer_python("pysanepic", options.peer_python)
+    for case, write, variant in (("one detector", write_survey, "0/0"), ("128 detectors", write_array, "3/100")):
+        path = write("tod.h5", sky)
+        commands = {
+            "noise": [*SKYLOOM, "noise", path, "--nside", NSIDE, "--output", "noise.h5"],
+            "map": mapping(path, "--noise", "noise.h5"),
+            "pysanepic": [python, HERE / "peers/with_pysanepic_raw.py", path, "I", "pysanepic.npy", variant],
+        }
+        medians, ours = alternated(commands, options.repeats, patience=3), sl.read_map("map.fits")
+        deep = ours.hits > np.median(ours.hits[ours.hits > 0]) / 2
+        rms = [(values - sky.values)[0, deep].std() for values in (ours.values, np.load("pysanepic.npy"))]
+        both = np.array([medians["noise"], medians["map"]])
+        row(case, "skyloom", both[:, 0].sum(), both[:, 1].max(), record("map.fits")["iterations"], rms[0])
+        row(case, "pysanepic", *medians["pysanepic"], "", rms[1])
+
+
+def arrays(options):
+    heading("detectors", "samples", "noise: seconds", "peak MB", "map: seconds", "peak MB", "iterations", "modes")
+    for horns in (50, 500):
+        path = write_array("tod.h5", input_sky("I"), horns, 250)
+        noise = process(*SKYLOOM, "noise", path, "--nside", NSIDE, "--output", "noise.h5")
+        mapped, made = process(*mapping(path, "--noise", "noise.h5")), record("map.fits")
+        row(2 * horns, f"{made['samples']:,}", *noise, *mapped, made["iterations"], record("noise.h5")["shared_modes"])
 
 
 def iteration(options):
@@ -220,7 +268,9 @@ def mission(options):
 
 
 if __name__ == "__main__":
-    sections = {run.__name__: run for run in (peers, iteration, preconditioners, growth, ensemble, mission)}
+    sections = {
+        run.__name__: run for run in (raw, peers, stages, arrays, iteration, preconditioners, growth, ensemble, mission)
+    }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("sections", nargs="*", metavar="SECTION", default=list(sections)[:-1], help=", ".join(sections))
     parser.add_argument("--repeats", type=int, default=5)

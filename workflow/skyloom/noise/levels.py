@@ -80,8 +80,10 @@ def _updated(level: Array, doubt: Array, observed: Array, variance: Array) -> tu
     if seen.sum() < 2:
         return level, doubt
     change, noise = (observed - level)[seen], (variance + doubt)[seen]
-    change -= np.average(change, weights=1 / (noise + max(change.var() - noise.mean(), 0)))
-    freedom = max(np.average(change**2 - noise, weights=1 / (noise + np.median(noise)) ** 2), 0)
+    weights = 1 / (noise + max(change.var() - noise.mean(), 0))
+    change -= weights @ change / weights.sum()
+    weights = (noise + np.sort(noise)[len(noise) // 2]) ** -2.0
+    freedom = max(weights @ (change**2 - noise) / weights.sum(), 0)
     # The logarithm of a few modes' power has a long tail downwards, so only a high outlier is believed at once.
     sigmas = change / np.sqrt(noise)
     scatters = chi_square_sigmas(np.mean(sigmas.clip(-3, None) ** 2), np.array(len(change) / 1.5)) > _SURE_SIGMAS

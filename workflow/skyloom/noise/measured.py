@@ -58,11 +58,11 @@ def _lines(ratio: Array, modes: Array) -> Array:
 
 def _continuum(log_hz: Array, power: Array, modes: Array, law: NoiseModel) -> tuple[Array, Array, Array]:
     """Log frequency, power and modes of bands that are precise enough, and narrow where few modes lie below them."""
-    below, starts = np.cumsum(modes) - modes, [0]
+    below, at, starts = (np.cumsum(modes) - modes).tolist(), log_hz.tolist(), [0]
     for index in range(1, len(modes)):
         first = starts[-1]
-        full = below[index] - below[first] >= np.clip(below[first], _FEWEST_MODES, _ENOUGH_MODES)
-        if full and log_hz[index] - log_hz[first] >= _NARROWEST and modes[index:].sum() >= _FEWEST_MODES:
+        full = below[index] - below[first] >= min(max(below[first], _FEWEST_MODES), _ENOUGH_MODES)
+        if full and at[index] - at[first] >= _NARROWEST and below[-1] + modes[-1] - below[index] >= _FEWEST_MODES:
             starts.append(index)
     counts = np.add.reduceat(modes, starts)
     # The law takes out most of the slope within a band.
@@ -76,13 +76,11 @@ def _white_level(nodes: Array, power: Array, counts: Array, log_useful_hz: float
     1/f noise flattens towards high frequencies, and a low-pass filter steepens again. The white level lies between.
     """
 
-    def level(centre: float) -> tuple[float, float]:
-        """The mean log power over an octave, and its error."""
-        weights = counts * (np.abs(nodes - centre) <= max(0.5 * np.log(2), np.abs(nodes - centre).min()))
-        return float(np.average(np.log(power), weights=weights)), float(np.sqrt(2 / weights.sum()))
-
     centres = np.arange(nodes[-1] - 0.3 * np.log(2), nodes[0] - 1, -0.25 * np.log(2))
-    levels, errors = np.transpose([level(centre) for centre in centres])
+    # The mean log power over the octave about each, and its error.
+    distances = np.abs(nodes - centres[:, None])
+    weights = counts * (distances <= np.maximum(0.5 * np.log(2), distances.min(axis=1, keepdims=True)))
+    levels, errors = weights @ np.log(power) / weights.sum(axis=1), np.sqrt(2 / weights.sum(axis=1))
     chosen = _plateau(levels, errors)
     useful = int(np.argmin(np.abs(centres - log_useful_hz))) if log_useful_hz < centres[0] else 0
     if useful > chosen and levels[useful] > levels[chosen] + 0.3 + 3 * errors[useful]:
