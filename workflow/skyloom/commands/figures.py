@@ -8,8 +8,9 @@ from typer import Argument, Option
 
 from skyloom.commands.stage import Output, Threads, stage
 from skyloom.core.custody import announce
+from skyloom.plots.products import FIGURES, draw
 
-Kind = Literal["map", "residual", "hits", "noise", "clean", "convergence", "spectrum", "timings"]
+Kind = Literal[*FIGURES, "flat", "summary"]  # type: ignore[valid-type]
 
 
 def plot(
@@ -18,12 +19,29 @@ def plot(
     files: Annotated[list[Path], Argument(help="Its files. residual takes a map and the input sky.")],
     output: Output,
     title: Annotated[str, Option(help="The heading.")] = "",
+    caption: Annotated[str, Option(help="Kept in a PNG, and shown under it in a summary.")] = "",
+    notice: Annotated[list[str] | None, Option(help="For a summary: a warning that no record holds.")] = None,
 ) -> None:
-    """Draw maps, noise spectra or band powers; or, from .json records, cleaning, convergence or timings."""
-    from skyloom.plots.products import draw
+    """Draw a result; or, from .json records, the cleaning, convergence or timings.
+
+    `variants` compares tables of band powers. `flat` writes a map of any extent as a FITS image. `summary` joins
+    records, figures and tables in an HTML page.
+    """
+
+    def make() -> None:
+        if kind == "summary":
+            from skyloom.plots.summary import write_summary
+
+            write_summary(files, output, title, notice or [])
+        elif kind == "flat":
+            from skyloom.plots.flat import write_flat
+
+            write_flat(files[0], output)
+        else:
+            draw(kind, files, output, title, caption)
 
     with stage(context) as run:
-        run.team.on_root(lambda: draw(kind, files, output, title))
+        run.team.on_root(make)
 
 
 def provenance(

@@ -1,22 +1,29 @@
 """Figures without a display, and HEALPix maps on their axes."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import healpy as hp
 import numpy as np
+from ducc0.healpix import Healpix_Base
 from matplotlib import colormaps, rcParams
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator
+from matplotlib.ticker import LogLocator, ScalarFormatter
 
 from skyloom.core.arrays import Array, positions_in
 from skyloom.core.files import atomic
+from skyloom.maps.pixels import nside_of
 from skyloom.maps.skymap import UNSEEN
+from skyloom.plots.notation import ELL, number_text, unit_text
+
+__all__ = ["ELL", "Pixels", "panels", "save", "show_map"]
 
 rcParams["text.parse_math"] = False  # users' names may hold dollar signs
 rcParams["axes.formatter.use_mathtext"] = False
-ELL = "\N{SCRIPT SMALL L}"
+rcParams["axes.formatter.limits"] = (-3, 5)
 _PATCH_RADIUS_RAD = np.radians(50)
+_SYMBOLS = {"equatorial": ("RA", "Dec"), "galactic": ("l", "b")}
+Picture = Callable[[Array], Array]  # from directions, of shape (..., 3), to a map's values there
 
 
 def panels(rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.0, 3.9)) -> tuple[Figure, list[Any]]:
@@ -24,19 +31,31 @@ def panels(rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.0, 3.
     return figure, list(figure.subplots(rows, columns, squeeze=False).ravel())
 
 
-def save(figure: Figure, path: Path) -> None:
+def save(figure: Figure, path: Path, caption: str = "") -> None:
+    """A PNG keeps the caption as its description."""
     for axes in figure.axes:
         for axis in (axes.xaxis, axes.yaxis):
-            if axis.get_scale() == "log":
+            if axis.get_scale() in ("log", "symlog"):
                 _plain_log_ticks(axis)
+            elif isinstance(axis.get_major_formatter(), ScalarFormatter):
+                axis.set_major_formatter(_PowerOfTen(useOffset=False))
+    described: Any = {"metadata": {"Description": caption}} if path.suffix == ".png" else {}
     with atomic(path) as scratch:
-        figure.savefig(scratch, dpi=110)
+        figure.savefig(scratch, dpi=110, **described)
+
+
+class _PowerOfTen(ScalarFormatter):
+    """The ticks' common factor as a paper prints it, and not as 1e-6."""
+
+    def get_offset(self) -> str:
+        factor = super().get_offset().replace("\N{MINUS SIGN}", "-")
+        return factor and f"\N{MULTIPLICATION SIGN}{number_text(float(factor))}"
 
 
 def _plain_log_ticks(axis: Any) -> None:
     """Matplotlib's own need the mathematical text that is switched off above."""
     low, high = sorted(axis.get_view_interval())
-    axis.set_major_formatter("{x:g}")
+    axis.set_major_formatter(lambda value, _: number_text(value))
     axis.set_minor_formatter("")
     if high < 100 * low:
         axis.set_major_locator(LogLocator(subs=(1, 2, 3, 5) if high > 3 * low else range(1, 10)))
@@ -55,43 +74,68 @@ def show_map(
     axes: Any, sky: Array | Pixels, title: str, unit: str | None, limit: float | None = None, signed: bool = True
 ) -> None:
     """A RING map in Mollweide's projection, or in a tangent plane if it covers a small patch. East is to the left."""
-    nside, numbers, values, frame = (
-        sky if isinstance(sky, Pixels) else Pixels(hp.get_nside(sky), np.arange(len(sky)), sky)
-    )
+    nside, numbers, values, frame = sky if isinstance(sky, Pixels) else Pixels(nside_of(sky), np.arange(len(sky)), sky)
     seen = np.flatnonzero(np.abs(values) < -UNSEEN / 10)
     seen = seen[np.argsort(numbers[seen])]
-    numbers, values = numbers[seen], values[seen]
+    numbers, values, base = numbers[seen].astype(np.int64), values[seen], Healpix_Base(nside, "RING")
 
-    def picture(directions: Any) -> Array:
-        return np.append(values, np.nan)[positions_in(numbers, hp.vec2pix(nside, *directions))]
+    def picture(directions: Array) -> Array:
+        return np.append(values, np.nan)[positions_in(numbers, base.vec2pix(directions))]
 
-    if signed:
-        limit = limit or float(np.percentile(np.abs(values), 99.5)) or 1.0
-        style = {"cmap": colormaps["RdBu_r"].with_extremes(bad="0.67"), "vmin": -limit, "vmax": limit}
+    style = _signed_colours(values, limit) if signed else _rising_colours(values)
+    sample = base.pix2vec(numbers[:: 1 + len(numbers) // 5000])
+    centre = sample.mean(axis=0) + 1e-9
+    centre /= np.linalg.norm(centre)
+    if np.arccos(np.clip(sample @ centre, -1, 1).min()) + 2 / nside < _PATCH_RADIUS_RAD:
+        shown = _tangent_plane(axes, picture, centre, sample, 2 / nside, frame, style)
+        layout: dict[str, Any] = {}
     else:
-        style = {"cmap": colormaps["viridis"].with_extremes(bad="0.67"), "vmin": 0, "vmax": np.percentile(values, 99)}
-    sample = np.array(hp.pix2vec(nside, numbers[:: 1 + len(numbers) // 5000]))
-    centre = sample.mean(axis=1) + 1e-9
-    if np.arccos(np.clip(centre @ sample / np.linalg.norm(centre), -1, 1).min()) + 2 / nside < _PATCH_RADIUS_RAD:
-        longitude, latitude = (float(angle[0]) for angle in hp.vec2ang(centre, lonlat=True))
-        plane = hp.projector.GnomonicProj(rot=(longitude, latitude))
-        reach = np.abs(plane.vec2xy(*sample)).max() + 2 / nside
-        x, y = np.meshgrid(*[np.linspace(-reach, reach, 600)] * 2)
-        extent = np.degrees([reach, -reach, -reach, reach])
-        image = picture(plane.xy2vec(x.ravel(), y.ravel())).reshape(x.shape)
-        shown = axes.imshow(image, origin="lower", extent=extent, **style)
-        along, up = ("RA", "Dec") if frame == "equatorial" else ("longitude", "latitude")
-        axes.set(xlabel=f"deg east of {along} {longitude:.2f}", ylabel=f"deg north of {up} {latitude:.2f}")
-        bar = axes.figure.colorbar(shown, ax=axes, label=unit)
-    else:
-        ellipse = hp.projector.MollweideProj(xsize=1000)
-        x, y = ellipse.ij2xy()
-        inside, image = ~np.ma.getmaskarray(x), np.zeros(x.shape)
-        image[inside] = picture(ellipse.xy2vec(np.asarray(x[inside]), np.asarray(y[inside])))
-        shown = axes.imshow(image, origin="lower", alpha=inside * 1.0, **style)
-        bar = axes.figure.colorbar(
-            shown, ax=axes, orientation="horizontal", shrink=0.6, aspect=30, pad=0.02, label=unit
-        )
-        axes.set_axis_off()
-    bar.ax.ticklabel_format(scilimits=(-2, 5))
+        shown = _mollweide(axes, picture, style)
+        layout = {"orientation": "horizontal", "shrink": 0.6, "aspect": 30, "pad": 0.02}
+    # A pointed end says that values go beyond it.
+    beyond = int(values.min() < shown.norm.vmin) + 2 * int(values.max() > shown.norm.vmax)
+    ends = ("neither", "min", "max", "both")[beyond]
+    axes.figure.colorbar(shown, ax=axes, label=unit_text(unit), extend=ends, **layout)
     axes.set(title=title)
+
+
+def _signed_colours(values: Array, limit: float | None) -> dict[str, Any]:
+    """About zero, unless a bright source would leave half of those colours unused."""
+    low, middle, high = np.percentile(values, [0.5, 50, 99.9])
+    if not limit and high - middle > 6 * (middle - low) > 0:
+        return {"cmap": colormaps["inferno"].with_extremes(bad="0.67"), "vmin": low, "vmax": high}
+    limit = limit or float(np.percentile(np.abs(values), 99.5)) or 1.0
+    return {"cmap": colormaps["RdBu_r"].with_extremes(bad="0.67"), "vmin": -limit, "vmax": limit}
+
+
+def _rising_colours(values: Array) -> dict[str, Any]:
+    """Logarithmic where a few deep pixels would leave the rest dark."""
+    style: dict[str, Any] = {"cmap": colormaps["viridis"].with_extremes(bad="0.67")}
+    if values.min() > 0 and values.max() > 5 * np.median(values):
+        return style | {"norm": "log"}
+    return style | {"vmin": 0, "vmax": values.max() or 1}
+
+
+def _tangent_plane(
+    axes: Any, picture: Picture, centre: Array, sample: Array, margin: float, frame: str | None, style: dict[str, Any]
+) -> Any:
+    longitude, latitude = np.arctan2(centre[1], centre[0]), np.arcsin(centre[2])
+    east = np.array([-np.sin(longitude), np.cos(longitude), 0])
+    plane = np.array([east, np.cross(centre, east)])
+    reach = np.abs(sample @ plane.T / (sample @ centre)[:, None]).max() + margin
+    steps = np.linspace(-reach, reach, 600)
+    image = picture(centre + np.stack(np.meshgrid(-steps, steps), axis=-1) @ plane)
+    along, up = _SYMBOLS.get(str(frame), ("longitude", "latitude"))
+    axes.set_xlabel(f"east of {along} = {np.degrees(longitude) % 360:.2f}° [deg]")
+    axes.set_ylabel(f"north of {up} = {np.degrees(latitude):.2f}° [deg]")
+    return axes.imshow(image, origin="lower", extent=np.degrees([reach, -reach, -reach, reach]), **style)
+
+
+def _mollweide(axes: Any, picture: Picture, style: dict[str, Any]) -> Any:
+    x, y = np.meshgrid(np.linspace(-0.999, 0.999, 1000), np.linspace(-0.998, 0.998, 500))
+    angle = np.arcsin(y)
+    longitude, z = -np.pi * x / np.cos(angle), (2 * angle + np.sin(2 * angle)) / np.pi
+    radius = np.sqrt(1 - z**2)
+    image = picture(np.stack([radius * np.cos(longitude), radius * np.sin(longitude), z], axis=-1))
+    axes.set_axis_off()
+    return axes.imshow(image, origin="lower", alpha=(np.abs(longitude) <= np.pi) * 1.0, **style)

@@ -1,0 +1,30 @@
+"""Stages' records, as figures and pages read and name them."""
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from skyloom.core.errors import Refusal, reading
+from skyloom.core.records import read_record
+
+
+def record_of(path: Path) -> dict[str, Any]:
+    with reading(path, "a stage's .json record"):
+        record = read_record(path)
+    if record is None:
+        raise Refusal(f"{path}: is not a stage's record; give the .json file that skyloom wrote beside an output")
+    return record
+
+
+def short_names(paths: Sequence[Path]) -> list[str]:
+    """Each path from the folder that all share, without its suffix."""
+    whole = [path.absolute().with_suffix("") for path in paths]
+    shared = os.path.commonpath([path.parent for path in whole]) if whole else ""
+    return [str(path.relative_to(shared)) for path in whole]
+
+
+def family(name: str) -> str:
+    """One name for all batches of an ensemble, which may be thousands."""
+    return re.sub(r"/\d+-\d+$", "", name)
