@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import skyloom as sl
 from astropy.table import Table
-from skyloom.plots.products import _spectrum
+from skyloom.plots.spectra import spectrum_figure
 from skyloom.spectra.estimator import Estimator
 from skyloom.spectra.files import write_spectrum
 from skyloom.spectra.theory import read_theory
@@ -113,4 +113,4 @@ def test_a_flat_spectrum_is_drawn_flat_however_wide_its_bands():
     bands = {"ell_min": ell[::8], "ell_max": ell[7::8]}
     power = (2 * np.pi * 900 / (ell * (ell + 1))).reshape(4, 8).mean(axis=1)
     write_spectrum(Path("cl.ecsv"), sl.Spectrum(**bands, power={"TT": power}, unit="uK"))
-    assert np.array(_spectrum([Path("cl.ecsv")]).axes[0].lines[0].get_ydata(), float) == pytest.approx(900)
+    assert np.array(spectrum_figure([Path("cl.ecsv")]).axes[0].lines[0].get_ydata(), float) == pytest.approx(900)
