@@ -161,7 +161,7 @@ map:  # Map-making.
   frame: null  # ecliptic, galactic or equatorial. null: the stream's, or that of a simulated sky's pixels.
   source_mask: null  # A HEALPix mask, 0 on bright sources.
   source_mask_frame: null  # Needed if the mask's header does not say.
-  partial: false  # Write only the observed pixels, and a flat image of the patch.
+  partial: false  # Write only the observed pixels, and a flat image of them.
   checkpoint_seconds: 600.0  # Time between checkpoints.
 
 splits:  # Maps of parts of the data. An ensemble makes a null test of each difference.
@@ -198,4 +198,5 @@ compute:  # Parallelism, and your cluster's settings. Changing them reruns nothi
   account: null  # SLURM account.
   partition: null  # SLURM partition.
   modules: []  # Environment modules to load before each stage.
+variants: {}  # Named sets of changes to the above, such as {quiet: {simulation.detectors.D1.net: 50}}, to run and compare.
 paper: null  # Redo the experiments of Natoli et al. (2001) at this scale, instead of all the above.

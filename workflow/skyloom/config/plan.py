@@ -10,7 +10,7 @@ from typing import Any
 from skyloom.config.conflicts import reconciled
 from skyloom.config.ensemble_keys import other_scans, unused_keys
 from skyloom.config.job_files import UsersFiles
-from skyloom.config.loading import matching, validated
+from skyloom.config.loading import layered, matching, nested, validated
 from skyloom.config.yaml_text import read_yaml
 from skyloom.core.arrays import slabs
 from skyloom.core.errors import Refusal
@@ -28,13 +28,14 @@ _DETECTORS_A_WORD = 200  # Linux passes no word of over 128 kB to a command
 class Plan:
     """``overrides`` is Snakemake's config. It lies over ./config.yaml, unless the workflow is a module."""
 
-    def __init__(self, overrides: Mapping[str, Any], *, is_module: bool) -> None:
+    def __init__(self, overrides: Mapping[str, Any], *, is_module: bool, source: str = "") -> None:
         path = Path("config.yaml")
         own = read_yaml(path) if os.path.lexists(path) and not is_module else {}
         if overrides.get("preset", own.get("preset")) != own.get("preset"):
             own = {"compute": own.get("compute") or {}}  # another experiment, on the same site
-        source = " with ".join(["config.yaml"] * bool(own) + ["the given config"] * bool(overrides)) or "defaults"
-        config = validated(own, source, overrides)
+        sources = ["config.yaml"] * bool(own) + ["the given config"] * bool(overrides)
+        source = source or " with ".join(sources) or "defaults"
+        self.given, config = overrides, validated(own, source, overrides)
         self.results, self.logs = (_folder(config, key, source) for key in ("output_dir", "log_dir"))
         self.simulated = not config.input.files
         self.files = [path for pattern in config.input.files for path in _matches(pattern, source)]
@@ -55,6 +56,28 @@ class Plan:
         self.streams = [f"{self.results}/circles.h5"] if config.averaged else self.unaveraged
         noiseless = self.simulated and config.simulation.content == "signal"  # so there is nothing to estimate
         self.noise = [] if config.noise.model == "true" or noiseless else [f"{self.results}/noise.h5"]
+        self.band_powers = f"{self.results}/{'ensemble/bandpowers' if config.ensemble.realisations else 'cl'}.ecsv"
+        names = [] if config.paper else config.variants
+        self.variants = {name: self._variant(name, [own, overrides], f"{source}: variants.{name}") for name in names}
+        if len({bool(variant.config.ensemble.realisations) for variant in self.variants.values()}) > 1:
+            raise Refusal(
+                f"{source}: variants: only some have an ensemble, so only some would lose their noise; "
+                "set ensemble.realisations for all, or for none"
+            )
+
+    def _variant(self, name: str, layers: list[Mapping[str, Any]], source: str) -> "Plan":
+        changes = [nested(key, value) for key, value in self.config.variants[name].items()]
+        own = {"output_dir": f"{self.results}/variants/{name}", "log_dir": f"{self.logs}/variants/{name}"}
+        own_keys: dict[str, Any] = own | {"variants": None, "paper": None}
+        for key in own_keys.keys() & {key for change in changes for key in change}:
+            raise Refusal(f"{source}: {key!r} cannot differ between variants; set it at the top of the config")
+        return Plan(layered([*layers, *changes, own_keys], source), is_module=True, source=source)
+
+    @property
+    def all_notices(self) -> list[str]:
+        """Those that concern what is run by default."""
+        named = [f"variant {name}: {text}" for name, variant in self.variants.items() for text in variant.notices]
+        return named if self.variants else self.notices
 
     def settings(self, include: Any, exclude: Any = None) -> list[str]:
         """``--set`` options for part of the config. A rule takes no more than it uses, or it would rerun needlessly."""

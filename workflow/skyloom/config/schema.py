@@ -1,8 +1,8 @@
 """Every key of config.yaml, with its default and its comment."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from skyloom.core.frames import Frame
 from skyloom.core.sections import InputFile, Section, checked_path, not_negative, positive, section_of
@@ -16,6 +16,8 @@ from skyloom.streams.importers.settings import Input
 PAIRS = {"halves": ("half1", "half2"), "periods": ("odd", "even")}
 MOST_REALISATIONS, MOST_BATCHES = 10**6, 40_000
 Folder = Annotated[str, AfterValidator(checked_path)]
+VariantName = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.+-]{0,99}$")]  # it names a folder
+_OR_NOTHING = BeforeValidator(lambda given: {} if given is None else given)
 
 
 class Clean(Section):
@@ -56,7 +58,7 @@ class Map(section_of(MapSettings, nside=64)):  # type: ignore[misc]
     source_mask_frame: Frame | None = None
     """Needed if the mask's header does not say."""
     partial: bool = False
-    """Write only the observed pixels, and a flat image of the patch."""
+    """Write only the observed pixels, and a flat image of them."""
     checkpoint_seconds: float = not_negative(600.0)
     """Time between checkpoints."""
 
@@ -156,6 +158,8 @@ class Config(Section):
     """Monte Carlo realisations."""
     compute: Compute = Compute()
     """Parallelism, and your cluster's settings. Changing them reruns nothing."""
+    variants: Annotated[dict[VariantName, Annotated[dict[str, Any], _OR_NOTHING]], _OR_NOTHING] = {}
+    """Named sets of changes to the above, such as {quiet: {simulation.detectors.D1.net: 50}}, to run and compare."""
     paper: Literal["small", "full"] | None = None
     """Redo the experiments of Natoli et al. (2001) at this scale, instead of all the above."""
 
