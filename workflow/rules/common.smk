@@ -1,11 +1,14 @@
 import os
+import re
 import sys
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import skyloom
 from skyloom.config.jobs import Jobs
 from skyloom.config.plan import Plan, options
 from skyloom.config.schema import PAIRS
+from skyloom.config.sharing import Run, links
 from skyloom.core.errors import Refusal
 from skyloom.paper import EXPERIMENTS
 
@@ -49,44 +52,22 @@ ENSEMBLE_FILES = {
 CUTOUT = [f"{RESULTS}/cutout.fits"] * settings.map.partial
 RECORDED = ["tod"] * (plan.raw != plan.files) + ["clean"] * settings.cleaned
 RECORDED += ["circles"] * settings.averaged + ["noise"] * len(plan.noise)
-RECORDS = [f"{RESULTS}/{name}.json" for name in [*RECORDED, "binned", "map", "cl"]]
-FURTHER = THEORY * bool(SKY or ENSEMBLE and "signal" in KINDS) + SKY + CUTOUT + SPLIT_MAPS + ENSEMBLE + plan.batches()
-FURTHER_RECORDS = [path.rpartition(".")[0] + ".json" for path in FURTHER]
-
-# Each figure's kind, title and files.
-FIGURES = {
-    "binned": ("map", "Binned map", [f"{RESULTS}/binned.fits"]),
-    "map": ("map", f"{settings.map.method.upper()} map", [f"{RESULTS}/map.fits"]),
-    "hits": ("hits", "Coverage", [f"{RESULTS}/map.fits"]),
-    "convergence": ("convergence", "Convergence", [f"{RESULTS}/map.json"]),
-    "spectrum": (
-        "spectrum",
-        "Band powers, noise included",
-        [f"{RESULTS}/cl.ecsv", *([f"{RESULTS}/input_cl.ecsv", *THEORY] if SKY else [])],
-    ),
-    "timings": ("timings", "Cost of each stage", RECORDS),
-}
-if SKY:
-    FIGURES["residual"] = ("residual", "Map less the input sky", [f"{RESULTS}/map.fits", *SKY])
-    FIGURES["binned_residual"] = (
-        "residual",
-        "Binned map less the input sky",
-        [f"{RESULTS}/binned.fits", *SKY],
-    )
-if settings.cleaned:
-    FIGURES["clean"] = ("clean", "What was cleaned", [f"{RESULTS}/clean.json"])
-if plan.noise:
-    FIGURES["noise"] = ("noise", "Noise spectrum and fit", plan.noise)
-if ENSEMBLE:
-    FIGURES["bandpowers"] = ("spectrum", "Debiased band powers", ENSEMBLE + THEORY * ("signal" in KINDS))
-for name, path in zip(settings.differences, DIFFERENCES):
-    FIGURES[f"difference_{name}"] = ("map", f"Half-difference: {name}", [path])
+INPUT_SPECTRUM = [f"{RESULTS}/input_cl.ecsv"] * bool(SKY)
+# In order: what the map rests on, what the band powers rest on, and the rest.
+TO_THE_MAP = THEORY * bool(SKY) + SKY + [f"{RESULTS}/{name}.h5" for name in RECORDED] + [f"{RESULTS}/map.fits"]
+ESSENTIAL = THEORY * bool(ENSEMBLE and "signal" in KINDS and not SKY) + TO_THE_MAP
+ESSENTIAL += [*SPLIT_MAPS, *plan.batches(), plan.band_powers]
+FURTHER = [f"{RESULTS}/binned.fits", *CUTOUT, *[f"{RESULTS}/cl.ecsv"] * bool(ENSEMBLE), *INPUT_SPECTRUM]
+RECORDS, FURTHER_RECORDS = ([path.rpartition(".")[0] + ".json" for path in paths] for paths in (ESSENTIAL, FURTHER))
+VARIANTS = []  # their modules, once variants.smk has been read
 
 
-def default_targets(wildcards):
-    if settings.paper:
-        return [f"{RESULTS}/paper/claims.ecsv"]
-    return [*SPLIT_MAPS, *CUTOUT, f"{RESULTS}/provenance.html", *(f"{RESULTS}/plots/{name}.png" for name in FIGURES)]
+def stage_records(wildcards):
+    """With variants, a stage that several share counts once."""
+    if not VARIANTS:
+        return RECORDS + FURTHER_RECORDS
+    paths = (path for variant in VARIANTS for path in variant.RECORDS)
+    return list(dict.fromkeys(LINKS[path].original if path in LINKS else path for path in paths))
 
 
 def verbatim(value):
@@ -98,22 +79,27 @@ def maps_in_batch(wildcards):
     return (int(wildcards.last) - int(wildcards.first) + 1) * 2 * (1 + len(SPLITS))
 
 
-def figure_labels(wildcards):
-    return {"figure": FIGURES[wildcards.name][1]}
-
-
-def figure_files(wildcards):
-    return FIGURES[wildcards.name][2]
-
-
-def figure_category(wildcards):
-    kind = FIGURES[wildcards.name][0]
-    others = {"spectrum": "Spectra", "noise": "Noise", "clean": "Noise", "convergence": "Solver"}
-    return (others | {"timings": "Provenance"}).get(kind, "Maps")
-
-
 def split_pair(wildcards):
     return [f"{RESULTS}/splits/{name}.fits" for name in (PAIRS | settings.differences)[wildcards.name]]
+
+
+def link_inputs(wildcards):
+    """The record is linked first, since the guard below knows a result by it."""
+    path = f"{RESULTS}/variants/{wildcards.file}"
+    return [LINKS[path].original, *{LINKS[path].record} - {path}]
+
+
+def link_target(wildcards):
+    """Relative, so that the results can be moved together."""
+    path = f"{RESULTS}/variants/{wildcards.file}"
+    here, there = (os.path.realpath(os.path.dirname(name)) for name in (path, LINKS[path].original))
+    return os.path.relpath(os.path.join(there, os.path.basename(path)), here)
+
+
+def prefer_links(share):
+    guard_users_files(share)
+    for name in {link.rule_name for link in LINKS.values()}:
+        workflow._ruleorder.add(share.name, name)  # `ruleorder` would add a module's prefix to these names again
 
 
 def guard_users_files(defined):

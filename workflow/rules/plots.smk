@@ -6,8 +6,8 @@ rule plot:
         figure=report(
             f"{RESULTS}/plots/{{name}}.png",
             caption="../report/figure.rst",
-            category=figure_category,
-            labels=figure_labels,
+            category=lambda wildcards: FIGURES[wildcards.name].category,
+            labels=lambda wildcards: {"figure": FIGURES[wildcards.name].title},
         ),
     log:
         f"{LOGS}/plot_{{name}}.log",
@@ -15,6 +15,7 @@ rule plot:
         f"{LOGS}/plot_{{name}}.benchmark.tsv"
     wildcard_constraints:
         name="|".join(FIGURES),
+    priority: lambda wildcards: 2 * (wildcards.name == "map")
     conda:
         ENVIRONMENT
     threads: 1
@@ -22,16 +23,45 @@ rule plot:
         **jobs.resources(),
     params:
         skyloom=jobs.command,
-        kind=lambda wildcards: FIGURES[wildcards.name][0],
-        title=lambda wildcards: FIGURES[wildcards.name][1],
+        kind=lambda wildcards: FIGURES[wildcards.name].kind,
+        title=lambda wildcards: FIGURES[wildcards.name].title,
+        caption=lambda wildcards: FIGURES[wildcards.name].caption,
+        mask=lambda wildcards: plan.users_files.fingerprint(FIGURES[wildcards.name].files),  # whatever its date
     shell:
-        "{params.skyloom} plot {params.kind} --title {params.title:q} --output {output.figure:q} -- {input:q} 2>&1 | tee -- {log:q}"
+        "{params.skyloom} plot {params.kind} --title {params.title:q} --caption {params.caption:q} --output {output.figure:q} -- {input:q} 2>&1 | tee -- {log:q}"
+
+
+rule summary:
+    """The page that the report opens on."""
+    input:
+        summary_files,
+    output:
+        page=report(
+            f"{RESULTS}/summary.html",
+            caption="../report/summary.rst",
+            category="Summary",
+            labels={"figure": "Warnings and results"},
+        ),
+    log:
+        f"{LOGS}/summary.log",
+    benchmark:
+        f"{LOGS}/summary.benchmark.tsv"
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        **jobs.resources(),
+    params:
+        skyloom=jobs.command,
+        notices=verbatim(options(notice=plan.all_notices)),
+    shell:
+        "{params.skyloom} plot summary {params.notices:q} --output {output.page:q} -- {input:q} 2>&1 | tee -- {log:q}"
 
 
 rule provenance:
     """Join the records of the stages."""
     input:
-        RECORDS + FURTHER_RECORDS,
+        stage_records,
     output:
         table=report(
             f"{RESULTS}/provenance.html",
