@@ -9,6 +9,7 @@ report: "workflow/report/workflow.rst"
 
 
 include: "workflow/rules/common.smk"
+include: "workflow/rules/figures.smk"
 
 
 jobs.attach(workflow)
@@ -30,3 +31,4 @@ include: "workflow/rules/ensemble.smk"
 include: "workflow/rules/plots.smk"
 include: "workflow/rules/paper.smk"
 include: "workflow/rules/guard.smk"
+include: "workflow/rules/variants.smk"

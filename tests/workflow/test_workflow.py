@@ -1,5 +1,6 @@
 """Real Snakemake runs."""
 
+import json
 import os
 import re
 import shlex
@@ -34,6 +35,7 @@ def planned(folder, *options):
         "all",
         "plot",
         "provenance",
+        "summary",
     }
 
 
@@ -97,6 +99,8 @@ def test_report_is_one_offline_page(finished):
     page = Path("report.html").read_text()
     for caption in ("stripes", "one-sigma", "fitted 1/f law", "relative residual", "peak memory", "seed"):
         assert caption in page
+    first_page = json.JSONDecoder().raw_decode(page.partition("workflow_desc = ")[2])[0]
+    assert (finished / "results/summary.html").read_text().strip() in first_page
     assert not re.search(r"<(script|link|img)[^>]+(src|href)=[\"']http", page)
 
 
@@ -202,7 +206,7 @@ def test_input_files_are_cleaned_before_all_else():
     assert given("--like=results/clean.h5") == {"1-3.h5"}
     assert given("--partial") == given("--noise-model=auto") == maps | {"binned.fits"}
     assert given("--source-mask=sources.fits") == maps | {"noise.h5"}
-    assert given("results/clean.json") == {"clean.png", "timings.png", "provenance.html"}
+    assert given("results/clean.json") == {"clean.png", "timings.png", "provenance.html", "summary.html"}
     assert "results/map.fits" in words["cutout.fits"]
 
 

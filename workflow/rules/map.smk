@@ -80,7 +80,7 @@ rule difference:
 
 
 rule cutout:
-    """A flat image of the patch, with WCS coordinates."""
+    """A flat image with WCS coordinates: of the patch, or of the whole sky if the map is wide."""
     input:
         f"{RESULTS}/map.fits",
     output:
@@ -98,7 +98,7 @@ rule cutout:
     params:
         skyloom=jobs.command,
     shell:
-        "{params.skyloom} cutout --output {output.image:q} -- {input:q} 2>&1 | tee -- {log:q}"
+        "{params.skyloom} plot flat --output {output.image:q} -- {input:q} 2>&1 | tee -- {log:q}"
 
 
 rule splits:
