@@ -9,9 +9,14 @@ import pytest
 import skyloom as sl
 from astropy.io import fits
 from astropy.wcs import WCS
+from skyloom.core.files import create_hdf5
+from skyloom.core.tables import write_table
+from skyloom.ensembles.nulls import write_null_tests
 from skyloom.plots.canvas import Pixels, panels, show_map
+from skyloom.plots.ensembles import correlation_figure, nulls_figure
 from skyloom.plots.notation import number_text
 from skyloom.plots.runs import timings_figure
+from skyloom.plots.sky import mask_figure
 from skyloom.plots.spectra import spectrum_figure, variants_figure
 from skyloom.spectra.files import write_spectrum, write_theory
 from support import call
@@ -98,6 +103,33 @@ def test_the_summary_opens_on_all_warnings_and_keeps_them_text():
     places = [page.index(text) for text in ("odd!", "&lt;script&gt;bad law", "slow solve", "a caption", "<td>456")]
     assert places == sorted(places)
     assert [page.count(text) for text in ("slow solve", "<script>", "<i>")] == [1, 0, 0]
+
+
+def test_null_tests_are_a_table_under_their_overall_probability():
+    simulated = np.random.default_rng(0).normal(10, 1, (39, 1, 2))
+    measured = {"halves": np.full((1, 2), 10.0), "periods": np.full((1, 2), 30.0)}
+    write_null_tests(Path("nulls.ecsv"), measured, dict.fromkeys(measured, simulated), "map", has_noise=True)
+    call("plot summary nulls.ecsv -o page.html")
+    page = Path("page.html").read_text()
+    assert "Overall probability: <mark>0.025</mark>" in page  # the worst of 40
+    assert "<td>periods<td><mark>0.025</mark>" in page
+    assert "<td>halves<td><mark>" not in page
+
+
+def test_null_spectra_and_correlations_are_in_units_of_the_errors():
+    columns = BANDS | {"ell": [3, 6], "difference": ["halves"] * 2, "TT": [4.0, -3.0], "TT_error": [2.0, 1.0]}
+    write_table(Path("nulls.ecsv"), "null-spectra", columns)
+    assert list(nulls_figure([Path("nulls.ecsv")]).axes[0].lines[0].get_ydata()) == [2, -3]
+    with create_hdf5(Path("covariance.h5"), "covariance") as file:
+        file.attrs["spectra"] = ["TT"]
+        file.update(covariance=np.reshape([4.0, -3, -3, 9], (1, 2, 1, 2)), realisations=[1, 2, 3])
+    image = correlation_figure([Path("covariance.h5")]).axes[0].images[0].get_array()
+    assert image.tolist() == [[1, -0.5], [-0.5, 1]]
+
+
+def test_a_masks_figure_states_the_sky_that_it_keeps():
+    hp.write_map("mask.fits", np.arange(768) % 4 > 0, dtype=float)
+    assert mask_figure([Path("mask.fits")]).axes[0].get_title() == "Weights: 75% of the sky"
 
 
 def test_numbers_are_written_as_in_a_paper():

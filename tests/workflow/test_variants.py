@@ -27,11 +27,13 @@ def test_a_stage_runs_once_for_the_variants_that_agree_up_to_it():
         "red-coarse": {"simulation.detectors.0.knee_hz": 0.3, "map.nside": 32},
         "tensors": {"simulation.sky.cosmology.r": 0.1},
     }
-    Path("config.yaml").write_text(yaml.safe_dump({"variants": variants}, sort_keys=False))
+    Path("config.yaml").write_text(
+        yaml.safe_dump({"ensemble": {"realisations": 4}, "variants": variants}, sort_keys=False)
+    )
     done = command("run --dry-run")
     jobs = Counter(re.findall(r"^(?:local)?rule (?:variant\d+_)?(\w+):", done.stdout + done.stderr, re.MULTILINE))
-    stages = ("theory", "sky", "simulate", "average", "noise", "map", "spectrum")
-    assert [jobs[name] for name in stages] == [2, 2, 3, 3, 5, 5, 6]
+    stages = ("theory", "sky", "simulate", "average", "noise", "map", "batch", "debias")
+    assert [jobs[name] for name in stages] == [2, 2, 3, 3, 5, 5, 5, 6]
 
 
 def test_a_variant_that_stops_sharing_gets_its_own_file_and_leaves_the_other():

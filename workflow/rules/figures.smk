@@ -16,7 +16,7 @@ def own_figures():
     yield "map", Figure("map", "Maps", method, [solved], "Unsolved pixels are grey. East is to the left.", True)
     if ENSEMBLE:
         yield from ensemble_figures()
-    elif settings.spectrum.mask:
+    elif settings.spectrum.mask and settings.spectrum.mask_column is None:  # `plot` would draw the first column
         caption = "The mask of the band powers as it was given, before any taper. Cut sky is grey."
         yield "mask", Figure("mask", "Spectra", "Mask", [settings.spectrum.mask], caption)
     yield "spectrum", Figure(
@@ -69,7 +69,9 @@ def ensemble_figures():
     if settings.differences:
         caption = "Band powers of each half-difference less the mean of its realisations, over their scatter."
         yield "nulls", Figure("nulls", "Null tests", "Null spectra", [f"{folder}/null_spectra.ecsv"], caption, True)
-    caption = "The weight of each pixel in the band powers: the mask, its taper and any inverse variance. Cut sky is grey."
+    caption = (
+        "The weight of each pixel in the band powers: the mask, its taper and any inverse variance. Cut sky is grey."
+    )
     yield "mask", Figure("mask", "Spectra", "Mask and weights", [f"{folder}/weights.fits"], caption, True)
     caption = "Correlations between the debiased band powers."
     files = [f"{folder}/covariance.h5"]

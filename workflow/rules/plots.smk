@@ -32,16 +32,11 @@ rule plot:
 
 
 rule summary:
-    """The page that the report opens on."""
+    """The page that the report opens on. It is not also among its files, where Chromium shows no page over 2 MB."""
     input:
         summary_files,
     output:
-        page=report(
-            f"{RESULTS}/summary.html",
-            caption="../report/summary.rst",
-            category="Summary",
-            labels={"figure": "Warnings and results"},
-        ),
+        page=f"{RESULTS}/summary.html",
     log:
         f"{LOGS}/summary.log",
     benchmark:

@@ -14,7 +14,7 @@ from skyloom.core.arrays import Array, positions_in
 from skyloom.core.files import atomic
 from skyloom.maps.pixels import nside_of
 from skyloom.maps.skymap import UNSEEN
-from skyloom.plots.notation import ELL, number_text, unit_text
+from skyloom.plots.notation import ELL, number_text, power_of_ten, unit_text
 
 __all__ = ["ELL", "Pixels", "panels", "save", "show_map"]
 
@@ -41,7 +41,7 @@ def save(figure: Figure, path: Path, caption: str = "") -> None:
                 axis.set_major_formatter(_PowerOfTen(useOffset=False))
     described: Any = {"metadata": {"Description": caption}} if path.suffix == ".png" else {}
     with atomic(path) as scratch:
-        figure.savefig(scratch, dpi=110, **described)
+        figure.savefig(scratch, dpi=150, **described)
 
 
 class _PowerOfTen(ScalarFormatter):
@@ -49,7 +49,7 @@ class _PowerOfTen(ScalarFormatter):
 
     def get_offset(self) -> str:
         factor = super().get_offset().replace("\N{MINUS SIGN}", "-")
-        return factor and f"\N{MULTIPLICATION SIGN}{number_text(float(factor))}"
+        return factor and f"\N{MULTIPLICATION SIGN}{power_of_ten(round(np.log10(float(factor))))}"
 
 
 def _plain_log_ticks(axis: Any) -> None:
@@ -76,14 +76,14 @@ def show_map(
     """A RING map in Mollweide's projection, or in a tangent plane if it covers a small patch. East is to the left."""
     nside, numbers, values, frame = sky if isinstance(sky, Pixels) else Pixels(nside_of(sky), np.arange(len(sky)), sky)
     seen = np.flatnonzero(np.abs(values) < -UNSEEN / 10)
-    seen = seen[np.argsort(numbers[seen])]
+    seen = seen[np.argsort(numbers[seen], kind="stable")]
     numbers, values, base = numbers[seen].astype(np.int64), values[seen], Healpix_Base(nside, "RING")
 
     def picture(directions: Array) -> Array:
         return np.append(values, np.nan)[positions_in(numbers, base.vec2pix(directions))]
 
     style = _signed_colours(values, limit) if signed else _rising_colours(values)
-    sample = base.pix2vec(numbers[:: 1 + len(numbers) // 5000])
+    sample = base.pix2vec(numbers[:: 1 + len(numbers) // 100_000])
     centre = sample.mean(axis=0) + 1e-9
     centre /= np.linalg.norm(centre)
     if np.arccos(np.clip(sample @ centre, -1, 1).min()) + 2 / nside < _PATCH_RADIUS_RAD:
@@ -96,7 +96,7 @@ def show_map(
     beyond = int(values.min() < shown.norm.vmin) + 2 * int(values.max() > shown.norm.vmax)
     ends = ("neither", "min", "max", "both")[beyond]
     axes.figure.colorbar(shown, ax=axes, label=unit_text(unit), extend=ends, **layout)
-    axes.set(title=title)
+    axes.set_title(title, fontsize=10)
 
 
 def _signed_colours(values: Array, limit: float | None) -> dict[str, Any]:
@@ -112,7 +112,7 @@ def _rising_colours(values: Array) -> dict[str, Any]:
     """Logarithmic where a few deep pixels would leave the rest dark."""
     style: dict[str, Any] = {"cmap": colormaps["viridis"].with_extremes(bad="0.67")}
     if values.min() > 0 and values.max() > 5 * np.median(values):
-        return style | {"norm": "log"}
+        return style | {"norm": "log", "vmin": max(values.min(), 1e-4 * values.max())}
     return style | {"vmin": 0, "vmax": values.max() or 1}
 
 
@@ -127,7 +127,7 @@ def _tangent_plane(
     image = picture(centre + np.stack(np.meshgrid(-steps, steps), axis=-1) @ plane)
     along, up = _SYMBOLS.get(str(frame), ("longitude", "latitude"))
     axes.set_xlabel(f"east of {along} = {np.degrees(longitude) % 360:.2f}° [deg]")
-    axes.set_ylabel(f"north of {up} = {np.degrees(latitude):.2f}° [deg]")
+    axes.set_ylabel(f"north of {up} = {np.degrees(latitude):.2f}° [deg]".replace("-", "\N{MINUS SIGN}"))
     return axes.imshow(image, origin="lower", extent=np.degrees([reach, -reach, -reach, reach]), **style)
 
 

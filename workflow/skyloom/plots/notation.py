@@ -29,4 +29,8 @@ def number_text(value: float, digits: int = 3) -> str:
         return f"{value:g}".replace("-", _MINUS)
     exponent = floor(log10(abs(value)))
     factor = f"{value / 10**exponent:.{digits}g}{_TIMES}"
-    return re.sub(f"^(-?)1{_TIMES}", r"\1", factor).replace("-", _MINUS) + f"10{str(exponent).translate(_RAISED)}"
+    return re.sub(f"^(-?)1{_TIMES}", r"\1", factor).replace("-", _MINUS) + power_of_ten(exponent)
+
+
+def power_of_ten(exponent: int) -> str:
+    return f"10{str(exponent).translate(_RAISED)}"

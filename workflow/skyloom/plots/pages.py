@@ -10,7 +10,7 @@ from skyloom.plots.records import family
 
 _MOST_STAGES = 4
 _STYLE = {
-    "": "font:15px/1.45 sans-serif;color:#222;max-width:70em;margin:1.5em auto;padding:0 1.5em",
+    "": "font:15px/1.45 sans-serif;color:#222;max-width:80em;margin:1.5em auto;padding:0 1.5em",
     "h1": "font-size:1.7em;font-weight:bold;margin:0 0 .3em",
     "h2": "font-size:1.25em;font-weight:bold;margin:1.4em 0 .4em;border-bottom:1px solid #ccc",
     "p": "margin:.5em 0",

@@ -8,17 +8,19 @@ from typing import Any
 
 from skyloom.plots.notation import number_text
 from skyloom.plots.pages import warnings_list, write_page
-from skyloom.plots.records import record_of, short_names
+from skyloom.plots.records import by_family, named_records
 
 _NOT_LISTED = ("residuals", "warnings", "events", "examples", "format", "format_version")  # see the figures
 _MOST_LETTERS = 2000
 
 
 def write_provenance(paths: Sequence[Path], output: Path) -> None:
-    records = list(zip(short_names(paths), map(record_of, paths), strict=True))
+    records = named_records(paths)
     parts = [*warnings_list(records), "<h2>Stages</h2>"]
-    for name, record in records:
-        heading = f"skyloom {record['version']} {record['stage']}, {number_text(record['seconds'])} s"
+    for name, jobs in by_family(records).items():
+        record, seconds = jobs[0], sum(job["seconds"] for job in jobs)
+        heading = f"skyloom {record['version']} {record['stage']}, {number_text(seconds)} s"
+        heading += f" in {len(jobs)} jobs, of which this is the first" * (len(jobs) > 1)
         parts.append(f"<details><summary><b>{escape(name)}</b>: {escape(heading)}</summary><table>")
         parts += [f"<tr><th>{escape(key)}<td>{escape(text)}" for key, text in _entries(record)]
         parts.append("</table></details>")

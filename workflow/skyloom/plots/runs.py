@@ -2,21 +2,20 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from matplotlib.figure import Figure
 
 from skyloom.plots.canvas import panels
 from skyloom.plots.notation import number_text
-from skyloom.plots.records import family, record_of, short_names
+from skyloom.plots.records import by_family, named_records
 
 
 def convergence_figure(files: Sequence[Path]) -> Figure:
     figure, (axes,) = panels()
-    records = [record_of(path) for path in files]
-    for name, record in zip(short_names(files), records, strict=True):
+    records = named_records(files)
+    for name, record in records:
         axes.plot(record["residuals"], ".-", label=name)
-    for tolerance in {record["settings"]["tolerance"] for record in records}:
+    for tolerance in {record["settings"]["tolerance"] for _, record in records}:
         axes.axhline(tolerance, color="grey", linestyle=":", label=f"tolerance, {number_text(tolerance)}")
     axes.set(xlabel="Iteration", ylabel="Relative residual |r| / |b|", yscale="log")
     axes.xaxis.get_major_locator().set_params(integer=True)
@@ -25,9 +24,7 @@ def convergence_figure(files: Sequence[Path]) -> Figure:
 
 
 def timings_figure(files: Sequence[Path]) -> Figure:
-    groups: dict[str, list[dict[str, Any]]] = {}
-    for name, path in zip(short_names(files), files, strict=True):
-        groups.setdefault(family(name), []).append(record_of(path))
+    groups = by_family(named_records(files))
     labels = [f"{name} ({len(jobs)} jobs)" if len(jobs) > 1 else name for name, jobs in groups.items()]
     columns = {
         "Wall-clock time [s]": [sum(job["seconds"] for job in jobs) for jobs in groups.values()],

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -14,8 +15,6 @@ from skyloom.maps.reader import read_map
 from skyloom.maps.skymap import SkyMap
 from skyloom.plots.canvas import Pixels, panels, show_map
 from skyloom.plots.notation import number_text, unit_text
-
-_PANEL = (6.0, 4.4)
 
 
 def map_figure(files: Sequence[Path]) -> Figure:
@@ -37,7 +36,7 @@ def residual_figure(files: Sequence[Path]) -> Figure:
 
 def _stokes(sky: SkyMap, values: Array) -> Figure:
     """``values`` are those of the solved pixels, with NaN where one is missing."""
-    figure, axes = panels(1, len(values), _PANEL)
+    figure, axes = _row(len(values))
     mean, unit = np.nanmean(values[0]), unit_text(sky.unit)
     values[0] -= mean
     for panel, name, component in zip(axes, "IQU", values, strict=False):
@@ -53,7 +52,7 @@ def hits_figure(files: Sequence[Path]) -> Figure:
     if "hits" not in sky.columns:
         raise Refusal(f"{files[0]}: holds no hits; use a map that skyloom made")
     shown = [("hits", "Hits", "samples in a pixel"), ("rcond", "Reciprocal condition number", None)]
-    figure, axes = panels(1, 1 + (len(sky.columns["values"]) == 3), _PANEL)
+    figure, axes = _row(1 + (len(sky.columns["values"]) == 3))
     for panel, (name, title, unit) in zip(axes, shown, strict=False):
         pixels = Pixels(sky.nside, sky.pixels, sky.columns[name], sky.frame)
         show_map(panel, pixels, _in_frame(title, sky), unit, signed=False)
@@ -66,7 +65,7 @@ def mask_figure(files: Sequence[Path]) -> Figure:
     weights = sky.columns["values"][:, sky.solved]
     if not is_marked(files[0]) or np.all(weights == weights[0]):
         weights = weights[:1]
-    figure, axes = panels(1, len(weights), _PANEL)
+    figure, axes = _row(len(weights))
     for panel, name, values in zip(axes, "TEB" if len(weights) > 1 else ["Weights"], weights, strict=True):
         kept = values > 0
         if not kept.any():
@@ -75,6 +74,11 @@ def mask_figure(files: Sequence[Path]) -> Figure:
         pixels = Pixels(sky.nside, sky.pixels[sky.solved][kept], values[kept] / values.max(), sky.frame)
         show_map(panel, pixels, _in_frame(title, sky), "weight, over the largest", signed=False)
     return figure
+
+
+def _row(count: int) -> tuple[Figure, list[Any]]:
+    """Narrow enough that its text can be read on a page."""
+    return panels(1, count, (6.0, 4.4) if count == 1 else (4.4, 3.5))
 
 
 def _in_frame(title: str, sky: SkyMap) -> str:

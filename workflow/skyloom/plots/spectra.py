@@ -18,7 +18,7 @@ _MARKERS = "os^Dv<>"
 
 
 def spectrum_figure(files: Sequence[Path]) -> Figure:
-    """The first table as points, with error bars if it has them; the others as lines."""
+    """The first table as points, with error bars if it has them; the others as curves, or rings if binned."""
     data = Bands.read(files[0])
     others = [Bands.read(path, data.unit) for path in files[1:]]
     expected = [data.expected(other) if other.is_unbinned and not data.is_unbinned else {} for other in others]
@@ -32,6 +32,8 @@ def spectrum_figure(files: Sequence[Path]) -> Figure:
                 panel.hlines(in_bands[name], *edges, color=style["color"], label=f"{style['label']}, in these bands")
                 sizes.append(np.abs(in_bands[name]))
                 style |= {"linewidth": "0.7"}
+            elif not other.is_unbinned:
+                style |= {"linestyle": "", "marker": "o", "fillstyle": "none"}
             if (curve := other.d_ell(name)) is not None:
                 inside = (other.ell >= 2) & (other.ell <= data.table["ell_max"].max())
                 panel.plot(other.ell[inside], curve[inside], **style, alpha=0.7)
@@ -48,7 +50,7 @@ def variants_figure(files: Sequence[Path]) -> Figure:
     runs = [first, *(Bands.read(path, first.unit) for path in files[1:])]
     names = [name for name in ("TT", "EE", "BB") if any(name in run.names for run in runs)]
     rows = 1 + any("TT_error" in run.table.colnames for run in runs)
-    figure, axes = panels(rows, len(names), (4.8, 3.6) if len(names) > 1 else (7, 3.6))
+    figure, axes = panels(rows, len(names), (4.4, 3.3) if len(names) > 1 else (7, 3.6))
     for column, name in enumerate(names):
         top, sizes = axes[column], []
         for number, (run, label) in enumerate(zip(runs, _own_folders(files), strict=True)):
@@ -72,7 +74,7 @@ def variants_figure(files: Sequence[Path]) -> Figure:
 
 
 def spectrum_panels(count: int) -> tuple[Figure, list[Any]]:
-    return panels(1, 1, (7, 4.5)) if count == 1 else panels(2, -(-count // 2), (4.8, 3.4))
+    return panels(1, 1, (7, 4.5)) if count == 1 else panels(2, -(-count // 2), (4.4, 3.1))
 
 
 def label_axes(panel: Any, name: str, unit: object, form: str = "%s") -> None:

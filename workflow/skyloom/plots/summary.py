@@ -49,9 +49,10 @@ def _facts(record: dict[str, Any]) -> str:
 
 def _figure(path: Path) -> str:
     with Image.open(path) as image:
-        caption = escape(str(image.info.get("Description", "")))
+        caption, width = escape(str(image.info.get("Description", ""))), 2 * image.width // 3
     source = f"data:image/png;base64,{b64encode(path.read_bytes()).decode()}"
-    return f'<figure><img alt="{escape(path.stem)}" src="{source}"><figcaption>{caption}</figcaption></figure>'
+    picture = f'<img alt="{escape(path.stem)}" width="{width}" src="{source}">'
+    return f"<figure>{picture}<figcaption>{caption}</figcaption></figure>"
 
 
 def _table(name: str, path: Path) -> Iterator[str]:
@@ -73,17 +74,17 @@ def _table(name: str, path: Path) -> Iterator[str]:
 def _null_tests(name: str, table: Any) -> Iterator[str]:
     if not len(table):
         return
-    yield f"<h2>Null tests</h2><p>From <b>{escape(name)}.ecsv</b>. Each is the probability of a larger chi-square,"
-    yield f"which right noise spreads evenly up to 1. Those of {_UNLIKELY} or less are marked.</p>"
+    yield f"<h2>Null tests</h2><p>From <b>{escape(name)}.ecsv</b>: the probability that noise alone gives a larger"
+    yield f"chi-square. Those of {_UNLIKELY} or less are marked. With n realisations, the least is 1 / (n + 1).</p>"
     if "overall_probability" in table.meta:
         overall, worst = (_probability(table.meta[f"{key}_probability"]) for key in ("overall", "worst_test"))
-        yield f"<p><b>Overall probability: {overall}.</b> That of a test as bad as the worst: {worst}.</p>"
+        yield f"<p><b>Overall probability: {overall}.</b> For the worst test, given their number: {worst}.</p>"
     cells = {(row["difference"], row["spectrum"]): _probability(row["probability"]) for row in table}
     differences, spectra = (list(dict.fromkeys(table[column])) for column in ("difference", "spectrum"))
     rows = [[escape(one), *(cells.get((one, spectrum), "") for spectrum in spectra)] for one in differences]
     headings = ["difference", *spectra]
     if ratios := table.meta.get("noise_ratio"):
-        headings.append("power, over that simulated")
+        headings.append("power: data / simulated")
         rows = [[*row, number_text(ratios[one])] for one, row in zip(differences, rows, strict=True)]
     yield numbers_table(headings, rows)
 
