@@ -9,7 +9,7 @@ from astropy.io import fits
 from astropy.table import Table
 from skyloom.streams.importers.registry import import_stream
 from skyloom.streams.importers.settings import Input
-from support import scan
+from support import call, scan
 
 
 def imported(*paths, **settings):
@@ -26,16 +26,12 @@ def test_toast_format_1_and_tabulated_noise(outside_data, name, net):
     assert np.degrees(stream.chunks[0].elevation[:5]) == pytest.approx(30)
 
 
-def test_what_cannot_be_modelled_is_named(outside_data, caplog):
+def test_what_cannot_be_modelled_is_named(outside_data):
     with pytest.raises(sl.Refusal, match="demodulated"):
         imported(*(outside_data / "toast/processed/demod").glob("*.h5"))
     with pytest.raises(sl.Refusal, match="mueller_hwp"):
         imported(outside_data / "litebird/odd/nonideal.h5")
     assert imported(outside_data / "litebird/odd/nonideal.h5", ideal_plate=True).samples == 6000
-    imported(outside_data / "toast/ground/noiseless/rise-0-0.h5")
-    assert "shared noise" not in caplog.text
-    imported(outside_data / "toast/ground/common/rise-0-0.h5")
-    assert "shared noise" in caplog.text
 
 
 def test_toast_times_decide_the_rate_and_the_gaps(outside_data, caplog):
@@ -82,3 +78,14 @@ def test_planck_hfi_with_a_mask_of_flags(caplog):
         assert (chunk.detector, np.flatnonzero(chunk.bad(0, 100)).tolist()) == ("100-1a", bad)
     assert (chunk.sample_rate_hz, chunk.signal[:].tolist()) == (pytest.approx(65536 / 363), phi.tolist())
     assert caplog.text.count("--flag-mask") == 1
+
+
+def test_toasts_mixing_matrix_becomes_a_shared_mode(outside_data):
+    folder = outside_data / "toast/ground"
+    call(f"import {folder}/common/rise-0-0.h5 {folder}/common/set-1-0.h5 --output tod.h5")
+    stream = sl.read_stream("tod.h5")
+    assert {len(chunk.noise.shared) for chunk in stream.chunks} == {1}
+    sky = sl.make_map(stream, sl.MapSettings(nside=128, stokes="IQU"), threads=1).sky
+    deep = sky.hits > np.median(sky.hits[sky.pixels[sky.solved]]) / 2
+    errors_k = (sky.values - sl.read_map(folder / "input_sky.fits").values)[:, deep].std(axis=1)
+    assert np.all(errors_k < [25e-6, 17e-6, 19.5e-6])

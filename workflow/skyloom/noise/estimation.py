@@ -1,5 +1,6 @@
 """Estimate the noise from the data: subtract a map, fit the rest, make a better map."""
 
+from skyloom.noise.modes.places import places_deg
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -66,8 +67,9 @@ def estimate_noise(
             findings = replace(findings, sources=None) if settled else None
     estimate = rounds.estimate(options.per_chunk)
     _say_what_failed(estimate, stream)
+    places = team.on_root(lambda: places_deg(varying, estimate.shares))
     dropped = tuple(name for name in stream.detectors if name not in varying.detectors)
-    return replace(estimate, findings=findings, dropped=dropped, gains=gains)
+    return replace(estimate, findings=findings, dropped=dropped, gains=gains, places_deg=places)
 
 
 def _in_rounds(stream: Stream, settings: MapSettings, options: NoiseSettings, team: Team, sources: Array) -> Rounds:

@@ -57,6 +57,7 @@ class NoiseEstimate:
     dropped: tuple[str, ...] = ()
     shares: dict[str, tuple[Share, ...]] = field(default_factory=dict, repr=False)
     gains: dict[str, float] = field(default_factory=dict)
+    places_deg: dict[str, tuple[float, float]] = field(default_factory=dict, repr=False)  # in the focal plane
 
     @property
     def shared_modes(self) -> int:
@@ -130,8 +131,8 @@ class NoiseEstimate:
                 group.attrs["fingerprint"] = self.fingerprints.get(key, "")
                 group.update({name: getattr(spectrum, name) for name in _COLUMNS})
                 group.attrs.update(modes.attributes(self.shares.get(key, ())))
-                if key in self.gains:
-                    group.attrs["gain"] = self.gains[key]
+                optional: dict[str, Any] = {"gain": self.gains.get(key), "place_deg": self.places_deg.get(key)}
+                group.attrs.update({name: value for name, value in optional.items() if value is not None})
                 if measured := spectrum.measured:
                     group.attrs.update(misfit=spectrum.misfit, measured_net=measured.net)
                     group.update({name: np.reshape(getattr(measured, name), (-1, 2)) for name in _TABLES})
@@ -150,6 +151,7 @@ class NoiseEstimate:
                 dropped=tuple(json.loads(attribute(file, "dropped", "[]"))),
                 shares={name: read_shares(group, modes) for name, group in groups.items() if "shared" in group.attrs},
                 gains={name: attribute(group, "gain") for name, group in groups.items() if "gain" in group.attrs},
+                places_deg={name: tuple(g.attrs["place_deg"]) for name, g in groups.items() if "place_deg" in g.attrs},
             )
 
 

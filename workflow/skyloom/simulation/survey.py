@@ -99,7 +99,7 @@ def observe(survey: Stream, sky: SkyMap | SmoothSky | None, noise_key: Key | Non
 
 def _group_starts(survey: Stream) -> dict[Chunk, int]:
     """Where each chunk that shares noise begins in the modes' streams, which run on from group to group."""
-    chunks, starts, elapsed = [chunk for chunk in survey.chunks if shares_noise(chunk)], {}, 0
+    chunks, starts, elapsed = list(filter(shares_noise, survey.chunks)), dict[Chunk, int](), 0
     for group in simultaneous(chunks):
         starts |= {chunks[index]: elapsed for index in group}
         elapsed += len(chunks[group[0]])

@@ -68,7 +68,7 @@ def _common_gaps(equations: NormalEquations) -> list[tuple[Array, Array, Array]]
     for unit in units(pointing.tiles) if blocks and pointing.unknowns.gap_keys.size else ():
         if blocks and unit[0].block is not None:
             index = np.array([pointing.of(tile).places for tile in unit])
-            for start, stop in true_runs(pointing.is_flagged(index).all(axis=0)):
+            for start, stop in true_runs(pointing.is_flagged(index.min(axis=0))):
                 runs[blocks[unit[0].block], stop - start].append(index[:, start:stop].astype(int))
     return [
         (np.array(places), block.couplings, block.variances(np.arange(1, length + 1) / (2 * length + 2)))

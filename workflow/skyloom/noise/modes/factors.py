@@ -56,7 +56,7 @@ class FactorAnalysis:
         self._values = np.zeros((len(cells), detectors, min(detectors, int(self._counts.max()))))
         for place, (_, _, values) in enumerate(cells):
             # A triangular factor has the same cross-products in fewer columns.
-            reduced = np.linalg.qr(values.T, "r").T if values.shape[1] > detectors else values
+            reduced = np.transpose(np.linalg.qr(values.T, "r")) if values.shape[1] > detectors else values
             self._values[place, :, : reduced.shape[1]] = reduced
         self._squares = np.einsum("cij,cij->ci", self._values, self._values)
         self._columns = self._by_band @ (self._present * self._counts[:, None])

@@ -1,5 +1,6 @@
 """Sample the cosine transforms of simultaneous detectors, in bands of frequency. All ranks get the same sample."""
 
+from itertools import compress
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -65,7 +66,7 @@ class Family:
                 row, covered = samples[number, 0], np.flatnonzero(samples[number, 1])
                 row[:] = np.interp(np.arange(len(row)), covered, row[covered]) if covered.size else 0
             columns = np.arange(*np.searchsorted(self._kept, [first, after]))
-            chunk, places = window[0].chunk, np.ix_([rows[tile.chunk.detector] for tile in window], columns)
+            chunk, places = window[0].chunk, np.ix_(np.array([rows[tile.chunk.detector] for tile in window]), columns)
             transform = dct(samples[:, 0], 2, (1,), inorm=1, nthreads=team.threads)[:, 1 + self._kept[columns] - first]
             values[places], present[places] = transform * np.sqrt(chunk.joined_turns / chunk.sample_rate_hz), True
         return [
@@ -121,7 +122,7 @@ def _without_gappy(windows: Sequence[Window]) -> list[Window]:
     for window in windows:
         flags = (tile.chunk.bad(tile.start, tile.stop) for tile in window)
         shares = np.array([0 if bad is None else bad.mean() for bad in flags])
-        gappy |= {window[row] for row in np.flatnonzero(shares > np.median(shares) + _FAR_MORE_FLAGGED)}
+        gappy |= set(compress(window, shares > np.median(shares) + _FAR_MORE_FLAGGED))
     served = {tile.chunk.detector for window in windows for tile in window if tile not in gappy}
     return [[tile for tile in window if tile not in gappy or tile.chunk.detector not in served] for window in windows]
 
