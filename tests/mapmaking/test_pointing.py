@@ -225,3 +225,33 @@ def test_airmass_is_fitted_where_the_elevation_changes():
     assert errors(result, truth).std() < 0.5
     assert not mapped(stream, airmass=False).amplitudes
     assert not mapped(observed(waves(), elevation=0 * elevation + 1)[0]).amplitudes
+
+
+def short_scans():
+    """Eighty drifting scans, in two passes over a nebula that fills much of the patch. Then its shape in pixels."""
+    rng, along, chunks = np.random.default_rng(0), np.linspace(-7, 7, 300), []
+    nebula, size = source(500, at=(0, 0), fwhm_pixels=4), hp.nside2resol(NSIDE)
+    for number, across in enumerate(np.tile(np.linspace(-7, 7, 40), 2)):
+        x, y = (along, across + 0 * along) if number < 40 else (across + 0 * along, along)
+        signal = nebula(x, y) + rng.normal(0, 5, 300) + np.cumsum(rng.normal(0, 1, 300))
+        chunks.append({"signal": signal, "theta": np.pi / 2 + size * y, "phi": 1 + size * x, "noise": None})
+    exact = [own | {"signal": nebula((own["phi"] - 1) / size, (own["theta"] - np.pi / 2) / size)} for own in chunks]
+    truth = sl.make_map(stream_of(*exact), sl.MapSettings(nside=NSIDE, method="binned"), threads=1).sky
+    return stream_of(*chunks), truth.columns["values"][0] - truth.columns["values"].mean()
+
+
+@pytest.mark.parametrize("iterations", [1, 6])
+def test_a_nebula_in_short_scans_is_not_taken_for_noise(iterations, caplog):
+    (stream, truth), settings = short_scans(), sl.MapSettings(nside=NSIDE)
+    modelled = sl.estimate_noise(stream, settings, iterations=iterations, threads=1).apply(stream)
+    found = sl.make_map(modelled, settings, threads=1).sky.columns["values"][0]
+    assert found @ truth / (truth @ truth) == pytest.approx(1, abs=0.02)
+    assert "lost sky" not in caplog.text
+
+
+def test_the_guard_fires_even_if_the_map_holds_nothing_of_the_sky(caplog):
+    stream, truth = short_scans()
+    far_too_red = stream.with_chunks(lambda c: replace(c, noise=sl.NoiseModel(net=1.6, knee_hz=2, alpha=-4)))
+    result = sl.make_map(far_too_red, sl.MapSettings(nside=NSIDE, pointing="nearest", sources="none"), threads=1)
+    assert abs(result.sky.columns["values"][0] @ truth) < 0.05 * (truth @ truth)
+    assert "lost sky" in caplog.text

@@ -43,7 +43,8 @@ def own_figures():
     if plan.noise:
         caption = (
             "Each detector's measured noise (points; hollow where they rest on few modes), "
-            "and its fitted 1/f law or, if that fails, a smooth curve."
+            "and its fitted 1/f law or, if that fails, a smooth curve. "
+            "Any modes that detectors share are shown beside them."
         )
         yield "noise", Figure("noise", "Noise", "Noise spectrum", plan.noise, caption, True)
     if settings.cleaned:

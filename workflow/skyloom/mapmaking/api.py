@@ -46,4 +46,4 @@ def make_map(
     report(fit, search.gain)
     warn_of_noise_model(fit)
     result = fit.maker.result(fit.solution, fit.in_pixels)
-    return replace(result, details=result.details | {"bilinear_gain": search.gain, "sky_kept": fit.evidence.sky_kept})
+    return replace(result, details=result.details | {"bilinear_gain": search.gain, "sky_kept": fit.sky_kept[0]})

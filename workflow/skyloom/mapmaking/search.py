@@ -13,6 +13,7 @@ from skyloom.core.arrays import Array
 from skyloom.core.parallel import log
 from skyloom.mapmaking.checkpoint import Checkpoint
 from skyloom.mapmaking.evidence import Evidence, gather_evidence
+from skyloom.mapmaking.leftover import sky_left
 from skyloom.mapmaking.settings import MapSettings
 from skyloom.mapmaking.setup import Layout, build_weights
 from skyloom.mapmaking.signal.bilinear import Bilinear
@@ -55,6 +56,19 @@ class Fit:
         """Whether the residual is no more than the tolerance leaves, or than rounding to single precision does."""
         level = 30 * max(self.maker.settings.tolerance, 1e-7)
         return self.evidence.variance <= min(level, 1e-3) ** 2 * self.evidence.sky_variance
+
+    @property
+    def follows_slopes(self) -> bool:
+        """Whether the residual suggests a sky that varies within pixels."""
+        return not self.is_exact and self.evidence.slope_sigmas >= _SUSPICIOUS_SIGMAS
+
+    @cached_property
+    def sky_kept(self) -> tuple[float, float]:
+        """The map's amplitude over that of an offsets-only map, and how surely it is less; or 1 and 0."""
+        if self.is_exact:
+            return 1.0, 0.0
+        left = sky_left(self.maker.equations, self.solution.x, self.maker.stream.chunks, *self.layout.judged_halves)
+        return (self.evidence.sky_kept, self.evidence.kept_sigmas) if self.evidence.sky_kept < 1 else left
 
     @property
     def score(self) -> list[float]:
@@ -103,7 +117,7 @@ class Search:
 
     def _better_form(self, fit: Fit, rival: list[float] | None) -> Fit:
         if rival is None:
-            if self._form or fit.is_exact or fit.evidence.slope_sigmas < _SUSPICIOUS_SIGMAS:
+            if self._form or not fit.follows_slopes:
                 return fit
             rival = fit.score
             if not fit.solution.converged:
@@ -165,18 +179,18 @@ def findings_of(fit: Fit) -> Findings:
 
 def report(fit: Fit, gain: float | None) -> None:
     """Say what was chosen, and warn if the map has lost sky."""
-    maker, evidence = fit.maker, fit.evidence
+    maker, (kept, sigmas) = fit.maker, fit.sky_kept
     reason = "" if gain is None else f"; bilinear fits {'better' if gain > 0 else 'worse'} by {abs(gain):.3g} sigma"
     sources = len(maker.pointing.sources)
     log.info("pointing: %s%s%s", fit.form, reason, f"; {sources} pixels lie on bright sources" * bool(sources))
-    if evidence.sky_kept < 1 and not fit.is_exact:
+    if kept < 1:
         mend = "use --pointing bilinear" if fit.form == "nearest" else "raise nside"
         log.warning(
             "%s: the map has lost sky: it holds only %.0f%% of what an offsets-only map of the same data holds "
             "(%.0f sigma); %s, run `skyloom clean`, and check the noise model and the detectors' gains",
             maker.stream,
-            100 * evidence.sky_kept,
-            evidence.kept_sigmas,
+            100 * kept,
+            sigmas,
             mend,
         )
 

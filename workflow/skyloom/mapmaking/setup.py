@@ -65,6 +65,8 @@ class Layout:
         stride, whole = int(np.clip(sum(map(len, tiles)) // _JUDGED_SAMPLES, 1, _LONGEST_STRIDE)), units(tiles)
         judged = {tile for unit in whole[min(stride, len(whole)) // 2 :: stride] for tile in unit}
         self.judged = [tile for tile in self.tiles if tile in judged]
+        early = _earlier_half([unit for unit in whole if unit[0] in judged])
+        self.judged_halves = [[tile for tile in self.judged if (tile in early) == half] for half in (True, False)]
         thinned = _thinned(tiles)
         self.thinned = [tile for tile in self.tiles if tile in thinned]
 
@@ -81,6 +83,15 @@ class Layout:
         )
         sources = np.zeros(0, int) if sources is None else sources
         return Pointing(self.team, self.tiles, settings.nside, stokes, form, self._templates, budget, sources)
+
+
+def _earlier_half(whole: Sequence[Sequence[Tile]]) -> set[Tile]:
+    """By time, so that the halves' noise is independent; in the stream's order where it has no times."""
+    firsts = [unit[0] for unit in whole]
+    timed = all(tile.chunk.start_s is not None for tile in firsts)
+    times = [(t.chunk.start_s or 0) + t.start / t.chunk.sample_rate_hz for t in firsts] if timed else range(len(firsts))
+    middle = sorted(times)[len(firsts) // 2]
+    return {tile for unit, time in zip(whole, times, strict=True) if time < middle for tile in unit}
 
 
 def _thinned(tiles: Sequence[Tile]) -> set[Tile]:

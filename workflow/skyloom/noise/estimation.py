@@ -1,6 +1,5 @@
 """Estimate the noise from the data: subtract a map, fit the rest, make a better map."""
 
-from skyloom.noise.modes.places import places_deg
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -13,6 +12,7 @@ from skyloom.mapmaking.sources import masked_sources
 from skyloom.maps.pixels import in_nested_order
 from skyloom.maps.skymap import SkyMap, as_map
 from skyloom.noise.modes.gains import checked_gains, warn_of_gains
+from skyloom.noise.modes.places import places_deg
 from skyloom.noise.result import NoiseEstimate, divided_by_gains
 from skyloom.noise.rounds import Rounds
 from skyloom.noise.settings import NoiseSettings

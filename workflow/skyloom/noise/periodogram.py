@@ -10,7 +10,6 @@ from skyloom.core.arrays import Array
 BINS_A_DECADE = 60  # narrow, so that a line spoils little of the band around it
 _SMOOTHED_MODES = 32
 _LEAST_KEPT = 0.25
-_HARMLESS_FACTOR = 1.3
 
 
 @dataclass(frozen=True)
@@ -54,15 +53,27 @@ class Periodogram:
         upper, lower = self.smoothed(above * weight), self.smoothed(below * weight)
         return np.divide(upper, lower, out=np.ones_like(upper), where=lower > 0)
 
-    def follows(self, expected: Array) -> bool:
-        """Whether each octave of each row has that P(f), to within what matters for a weight or can be told."""
+    def over(self, other: "Periodogram", groups: Array) -> Array:
+        """For each row, the smoothed ratio of this P(f) to the other's, each pooled over the rows of the same group."""
+
+        def pooled(sums: Periodogram) -> Periodogram:
+            parts = np.zeros((4, groups.max() + 1, sums.modes.shape[1]))
+            for total, part in zip(parts, vars(sums).values(), strict=True):
+                np.add.at(total, groups, part)
+            return Periodogram(*parts)
+
+        ours, theirs = pooled(self), pooled(other)
+        above = np.divide(ours.power, ours.modes, out=np.zeros_like(ours.power), where=ours.modes > 0) * theirs.modes
+        return theirs.ratio(above, theirs.power, (above + theirs.power) / np.maximum(theirs.modes, 1))[groups]
+
+    def follows(self, expected: Array, leeway: float) -> bool:
+        """Whether each octave has that P(f), in each row and in all, to within a share ``leeway`` and chance."""
         starts = np.arange(0, self.modes.shape[1], round(BINS_A_DECADE * np.log10(2)))
         ratios = np.divide(self.power, expected, out=np.zeros_like(expected), where=self.modes > 0)
-        modes, ratio = (np.add.reduceat(values, starts, axis=1) for values in (self.modes, ratios))
+        rows = (np.vstack([values, values.sum(axis=0)]) for values in (self.modes, ratios))
+        modes, ratio = (np.add.reduceat(values, starts, axis=1) for values in rows)
         modes, ratio = modes[ratio > 0], ratio[ratio > 0]
-        return bool(
-            np.all(np.abs(np.log(ratio / modes)) < np.log(_HARMLESS_FACTOR) + 4 * np.sqrt(2 / modes) + 8 / modes)
-        )
+        return bool(np.all(np.abs(np.log(ratio / modes)) < leeway + 4 * np.sqrt(2 / modes) + 8 / modes))
 
     def restored(self, kept: Array, expected: Array) -> "Periodogram":
         """With what the map absorbed put back, given the share of known noise that it left, and the model's P(f).

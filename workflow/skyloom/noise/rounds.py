@@ -28,6 +28,8 @@ _NEGLIGIBLE_LOSS, _HOPELESS_LOSS = 2e-3, 0.95  # shares of the samples that the 
 _USEFUL_CYCLES_A_CROSSING = 1.5
 _PROBE_TOLERANCE, _DRAW_TOLERANCE = 1e-4, 1e-2
 _DECISIVE_GAIN = 30.0
+_MOST_LEEWAY, _HARMLESS_ERROR = 0.25, 0.01
+_MOST_OVER_SKYLESS = 4.0  # white weights absorb some noise too
 
 
 class Rounds:
@@ -43,6 +45,8 @@ class Rounds:
         self._settings, self._sources, self._team = replace(settings, method="gls"), masked, team
         self._lay_out(Found())
         self._finder = ModeFinder(self.stream, self.layout, shared_modes)
+        self._detectors = np.unique([chunk.detector for chunk in stream.chunks], return_inverse=True)[1]
+        self._skyless: Periodogram | None = None  # of the residual under white weights, which lose no sky
         self.gain: float | None = None
         self.sums: Periodogram
 
@@ -60,6 +64,7 @@ class Rounds:
         self._rough = Residuals(self.stream, self.layout, self.layout.thinned)
         self.is_settled = False  # whether the latest map was weighed by the noise that it then left
         self.fit: Fit | None = None
+        self._pilot: Fit | None = None  # under white weights; the first round takes over its pointing
         self.shares, self._coarse, self._in_blocks = found.shares, found.own, bool(found.shares)
 
     @property
@@ -83,17 +88,26 @@ class Rounds:
         upper = below > below[:, -1:] / 2
         levels = np.sum(raw.power * upper, axis=1) / np.maximum(np.sum(raw.modes * upper, axis=1), 1)
         maker = self._white_maker(np.sqrt(np.where(levels > 0, levels, levels.max() or 1)))
-        self.fit = Fit(
-            maker, maker.solution(self.stream.chunks, verify=False), self.layout
-        )  # the first round takes over its pointing
-        x = self.fit.solution.x
+        self._pilot = self._smooth_if_better(Fit(maker, maker.solution(self.stream.chunks, verify=False), self.layout))
+        maker, x = self._pilot.maker, self._pilot.solution.x
         bright = np.union1d(self._sources, bright_pixels(maker.equations, x))
         left = self._rough.of_data(maker, x, bright)
         raw = self._rough.of_data(maker, None, bright) if bright.size else raw
         scale = (raw.power + left.power) / np.maximum(raw.modes, 1)
-        self.sums = replace(raw, power=np.where(raw.ratio(left.power, raw.power, scale) < 1, left.power, raw.power))
+        # A short chunk has too few modes to tell at low frequencies, so its detector's other chunks count too.
+        lower = (raw.ratio(left.power, raw.power, scale) < 1) | (left.over(raw, self._detectors) < 0.5)
+        self.sums, self._skyless = replace(raw, power=np.where(lower, left.power, raw.power)), left
         if self._finder and (found := self._finder.at_start(self._data, self._left_by(maker, x), self.layout)).shares:
             self._lay_out(found)
+
+    def _smooth_if_better(self, nearest: Fit) -> Fit:
+        """A bright, smooth sky leaves a staircase in the residual. Taken for noise, that would erase the sky."""
+        asked, white = self._settings.pointing, nearest.maker
+        if asked == "nearest" or (asked == "auto" and not nearest.follows_slopes):
+            return nearest
+        maker = MapMaker(white.stream, white.settings, self.layout.pointing("bilinear"), white.equations.weights)
+        smooth = Fit(maker, maker.solution(self.stream.chunks, verify=False), self.layout)
+        return max(nearest, smooth, key=lambda fit: fit.solution.explained)
 
     def estimate(self, per_chunk: bool = False) -> NoiseEstimate:
         own = self._residuals.estimate(self.sums, self._useful_cycles, per_chunk, self._coarse)
@@ -107,8 +121,8 @@ class Rounds:
             modelled = replace(modelled, findings=settled)
         # A map on the way need not have converged: the first weights can be poor, and the next round starts from it.
         settings = replace(self._settings, allow_unconverged=self._settings.allow_unconverged or not last)
-        search = Search(modelled, settings, self.layout, self._sources, earlier=self.fit)
-        self.fit = None  # frees its memory
+        search = Search(modelled, settings, self.layout, self._sources, earlier=self.fit or self._pilot)
+        self.fit = self._pilot = None  # frees their memory
         self.fit = search.run()
         self.gain = self.gain if search.gain is None else search.gain
         self._sources = self.fit.maker.pointing.sources
@@ -120,17 +134,17 @@ class Rounds:
         (self._measure_shared_noise if self._in_blocks else self._measure_own_noise)(fit, restore)
         decided = fit.form == "nearest" or (self.gain or np.inf) >= _DECISIVE_GAIN
         same_modes = [len(own) for own in before.values()] == [len(own) for own in self.shares.values()]
-        self.is_settled = (
-            restore
-            and fit.solution.converged
-            and decided
-            and same_modes
-            and self.sums.follows(_expected(fit.maker.stream, self.sums))
-        )
+        # An error of the model goes into the estimate with the share that is absorbed, and most through the gaps.
+        leeway = min(_MOST_LEEWAY, _HARMLESS_ERROR / _absorbed_share(fit.maker, gap_factor=4))
+        follows = self.sums.follows(_expected(fit.maker.stream, self.sums), leeway)
+        self.is_settled = restore and fit.solution.converged and decided and same_modes and follows
 
     def _measure_own_noise(self, fit: Fit, restore: bool) -> None:
         maker = fit.maker
         self.sums = sums = self._residuals.of_solution(maker, fit.solution.x, self.stream.chunks)
+        if self._skyless:  # sky that this map lost would pass for noise, and the next would lose more
+            excess = np.maximum(sums.over(self._skyless, self._detectors) / _MOST_OVER_SKYLESS, 1)
+            self.sums = sums = replace(sums, power=sums.power / excess)
         if restore and _absorbed_share(maker) > _NEGLIGIBLE_LOSS:
             # Known noise shows how much they absorb, at each frequency.
             known, tolerance = probe(maker.stream), max(self._settings.tolerance, _PROBE_TOLERANCE)
@@ -180,7 +194,7 @@ def _expected(modelled: Stream, sums: Periodogram) -> Array:
     return np.array([chunk.noise.power(hz) if chunk.noise else 0 * hz for chunk, hz in pairs])
 
 
-def _absorbed_share(maker: MapMaker) -> float:
+def _absorbed_share(maker: MapMaker, gap_factor: float = 1) -> float:
     unknowns = maker.unknowns
     pixels = np.minimum(maker.equations.hits, unknowns.stokes) @ unknowns.owned_pixels
-    return float(maker.team.sum(pixels + unknowns.owned[unknowns.gaps].sum())) / maker.equations.samples
+    return float(maker.team.sum(pixels + gap_factor * unknowns.owned[unknowns.gaps].sum())) / maker.equations.samples

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from skyloom.noise.result import NoiseEstimate
-from skyloom.plots.canvas import panels
+from skyloom.plots.modes import draw_modes
 from skyloom.plots.notation import number_text, squared_text, unit_text
 
 _MOST_DETECTORS = 10
@@ -17,7 +17,13 @@ def noise_figure(files: Sequence[Path]) -> Figure:
     estimate = NoiseEstimate.read(files[0])
     names = [name for name in estimate.spectra if "/" not in name]
     shown = names[:: -(-len(names) // _MOST_DETECTORS)]
-    figure, (axes,) = panels(size=(7, 4.5 + 0.2 * len(shown)))
+    shared = bool(estimate.places_deg)
+    whole = Figure(figsize=(7 + 7.5 * shared, 4.5 + 0.2 * len(shown)), layout="constrained")
+    figure, *beside = whole.subfigures(1, 1 + shared, squeeze=False)[0]
+    axes = figure.subplots()
+    for part in beside:
+        draw_modes(part, estimate)
+        axes.set_title("Each detector's own noise", fontsize=10)
     entries, rough = [], []
     for name in shown:
         spectrum = estimate.spectra[name]
@@ -40,4 +46,4 @@ def noise_figure(files: Sequence[Path]) -> Figure:
     axes.set(xlabel="Frequency [Hz]", ylabel=f"P(f) [{squared_text(estimate.unit)} s]")
     some = f"{len(shown)} of {len(names)} detectors" if shown != names else None
     figure.legend(*zip(*entries, strict=True), loc="outside lower center", frameon=False, title=some)
-    return figure
+    return whole

@@ -1,8 +1,8 @@
 """Sample the cosine transforms of simultaneous detectors, in bands of frequency. All ranks get the same sample."""
 
-from itertools import compress
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
