@@ -15,6 +15,7 @@ from skyloom.core.errors import Refusal
 from skyloom.core.frames import Angles, to_angles
 from skyloom.core.parallel import Team
 from skyloom.core.trigonometry import cos_sin
+from skyloom.streams.lag import without_lag
 from skyloom.streams.model import Chunk, Circles, Computed, Stream
 from skyloom.streams.phase import phase_bins
 
@@ -30,13 +31,14 @@ class Averager:
         self._team, self._polarised = team, polarised
         self._scatter: dict[tuple[int, int], tuple[float, float]] = {}
         self._latest = threading.local()
+        source = without_lag(source)
         self._periods = find_periods(source, team)
         self._bins = {index: bins or max(2, round(p.turn_samples)) for index, p in self._periods.items()}
         self.stream = replace(source, chunks=[self._averaged(index, source.chunks[index]) for index in self._periods])
 
     def of(self, source: Stream) -> Stream:
         """The average of another signal on the same pointing and flags."""
-        pairs = zip(self._periods, self.stream.chunks, strict=True)
+        source, pairs = without_lag(source), zip(self._periods, self.stream.chunks, strict=True)
         return replace(
             self.stream,
             chunks=[replace(c, signal=self._mean(i, source.chunks[i], "signal")) for i, c in pairs],
@@ -72,6 +74,8 @@ class Averager:
             counts=Computed(length, lambda lo, hi: geometry(lo, hi)[3]),
             period=Computed(length, lambda lo, hi: periods.numbers[np.arange(lo, hi) // bins]),
             phase=Computed(length, lambda lo, hi: np.arange(lo, hi) % bins * (2 * np.pi / bins)),
+            velocity_kms=None if chunk.velocity_kms is None else self._velocity(index, chunk),
+            undone_time_constant_s=chunk.undone_time_constant_s,
             sample_rate_hz=chunk.sample_rate_hz * bins / periods.turn_samples,
             circles=Circles(bins, turns),
             **{
@@ -108,6 +112,15 @@ class Averager:
 
         length = self._bins[index] * len(self._periods[index].numbers)
         return Computed(length, lambda lo, hi: self._over_circles(index, lo, hi, of_circle))
+
+    def _velocity(self, index: int, chunk: Chunk) -> Computed:
+        def of_circle(circle: int) -> Array:
+            span, where, counts = self._binned(index, chunk, circle)
+            sums = [np.bincount(where, part, len(counts)) for part in chunk.values("velocity_kms", *span).T]
+            return (np.array(sums) / np.maximum(counts, 1))[:, :-1]
+
+        length = self._bins[index] * len(self._periods[index].numbers)
+        return Computed(length, lambda lo, hi: self._over_circles(index, lo, hi, of_circle).T)
 
     def _geometry(self, index: int, chunk: Chunk, circle: int) -> Array:
         """Rows theta, phi, psi and count."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from skyloom.core.arrays import Array
 from skyloom.core.errors import Refusal
+from skyloom.instrument.lag import noise_gain
 
 LAW_FIELDS = ("net", "knee_hz", "alpha", "f_min_hz")
 Table = tuple[tuple[float, float], ...]
@@ -39,6 +40,8 @@ class NoiseModel:
     ``roll_off`` holds (frequency in Hz, factor) pairs for a low-pass filter, which multiply P(f) from their first
     frequency up. The map is not weighted by them, since such a filter has weakened the sky as much as the noise.
     All that is the detector's own noise. ``shared`` adds the modes that it has in common with others.
+    ``undone_time_constant_s`` is set by a chunk whose lag was undone, which has multiplied P(f) by 1 / |T|^2. Shared
+    modes are taken to have lagged as the sky did, so they have not risen.
     """
 
     net: float
@@ -48,6 +51,7 @@ class NoiseModel:
     table: Table = field(default=(), repr=False)
     roll_off: Table = field(default=(), repr=False)
     shared: tuple[Share, ...] = field(default=(), repr=False)
+    undone_time_constant_s: float = field(default=0.0, repr=False)
 
     def check(self, source: str) -> None:
         if not (isfinite(self.net) and self.net > 0):
@@ -73,13 +77,17 @@ class NoiseModel:
             first_hz, first = self.table[0]
             below = shape * (first / self._law(np.array(first_hz, float)))
             shape = np.where(frequency >= first_hz, _interpolated(self.table, frequency), below)
-        return self.net**2 * shape * self.passed(frequency)
+        return self.net**2 * shape * self.passed(frequency) * noise_gain(frequency_hz, self.undone_time_constant_s)
 
     def passed(self, frequency_hz: Array) -> Array | float:
         """The factor of ``roll_off``."""
         if not self.roll_off:
             return 1.0
         return np.where(frequency_hz >= self.roll_off[0][0], _interpolated(self.roll_off, frequency_hz), 1)
+
+    def recorded(self) -> "NoiseModel":
+        """As it was before a time constant was undone."""
+        return replace(self, undone_time_constant_s=0.0)
 
     def scaled(self, factor: float) -> "NoiseModel":
         shared = tuple(Share(mode, coupling * factor) for mode, coupling in self.shared)
@@ -90,8 +98,9 @@ class NoiseModel:
         if not self.shared:
             return self
         frequency_hz = np.geomspace(1e-7 * rate_hz, rate_hz / 2, 150)
-        own = replace(self, roll_off=()).power(frequency_hz)
-        total = own + sum(coupling**2 * mode.power(frequency_hz) for mode, coupling in self.shared)
+        own = replace(self.recorded(), roll_off=()).power(frequency_hz)
+        shared = sum(coupling**2 * mode.power(frequency_hz) for mode, coupling in self.shared)
+        total = own + shared / noise_gain(frequency_hz, self.undone_time_constant_s)
         white = self.net**2 + total[-1] - own[-1]
         return replace(self, net=float(np.sqrt(white)), table=as_table(frequency_hz, total / white), shared=())
 

@@ -29,6 +29,8 @@ def plain_column(name: str, column: Any, source: object) -> tuple[Any, Array | N
             raise Refusal(f"{source}: {name!r} is not an array of real numbers; give one number a sample") from None
     if getattr(getattr(column, "dtype", None), "kind", "f") not in "fiub":
         raise Refusal(f"{source}: {name!r} holds {column.dtype}; give one real number a sample")
+    if name == "velocity_kms":
+        return _plain_velocity(column, unit, source), None if mask is None else np.asarray(mask.any(axis=1)), None
     if len(getattr(column, "shape", [0])) != 1:
         raise Refusal(f"{source}: {name!r} is not one-dimensional; store one value a sample")
     if unit and name in ANGLES:
@@ -36,6 +38,14 @@ def plain_column(name: str, column: Any, source: object) -> tuple[Any, Array | N
             raise Refusal(f"{source}: {name!r} is in {unit!r}; give an angle")
         column = column * factor
     return column, mask, unit
+
+
+def _plain_velocity(column: Any, unit: str | None, source: object) -> Any:
+    if (shape := tuple(getattr(column, "shape", (0, 3))))[1:] != (3,):
+        raise Refusal(f"{source}: 'velocity_kms' has shape {shape}; give x, y and z for each sample, as (samples, 3)")
+    if unit and not (factor := factor_to("km/s", unit)):
+        raise Refusal(f"{source}: 'velocity_kms' is in {unit!r}; give a speed")
+    return column * factor if unit else column
 
 
 def plain_noise(noise: Any, unit: str, source: object) -> NoiseModel:

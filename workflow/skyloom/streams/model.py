@@ -9,16 +9,18 @@ import numpy as np
 
 from skyloom.core.arrays import Array, slabs
 from skyloom.core.errors import Refusal
-from skyloom.core.frames import Angles, frame_name, rotate
+from skyloom.core.frames import Angles, frame_name, rotate, rotation_matrix
 from skyloom.core.parallel import log
 from skyloom.core.units import canonical_unit, unit_factor
 from skyloom.core.values import number, unmasked
+from skyloom.instrument.lag import LONGEST_SAMPLES
 from skyloom.instrument.noise import NoiseModel
 from skyloom.streams.angles import is_continuous, is_unwrapped
 from skyloom.streams.findings import Findings
 from skyloom.streams.given import plain_column, plain_noise
 
-COLUMNS = ("signal", "theta", "phi", "psi", "flags", "period", "phase", "azimuth", "elevation")
+COLUMNS = ("signal", "theta", "phi", "psi", "flags", "period", "phase", "azimuth", "elevation", "velocity_kms")
+LAG_FIELDS = ("time_constant_s", "undone_time_constant_s")
 SLAB_SAMPLES = 1 << 18
 _SINGLE_PRECISION_SLACK = 1e-6
 _HIGHEST_RATE_HZ = 1e9
@@ -68,6 +70,8 @@ class Chunk:
 
     ``signal = I + pol_efficiency * (Q cos 2psi + U sin 2psi) + noise``; non-zero ``flags`` mark bad samples.
     So does the mask of any masked array. Quantities are converted: angles to radians, the signal to the stream's unit.
+    ``velocity_kms``, of shape (samples, 3), is the observer's relative to the Sun, in the stream's frame.
+    ``time_constant_s`` is a single pole, which every stage undoes; ``noise`` describes the stream as recorded.
     """
 
     signal: Column
@@ -80,16 +84,19 @@ class Chunk:
     phase: Column | None = None
     azimuth: Column | None = None
     elevation: Column | None = None
+    velocity_kms: Column | None = None
     templates: Mapping[str, Column] = field(default_factory=dict)
     detector: str = "detector"
     name: str = "0"
     start_s: float | None = None
     pol_efficiency: float = 1.0
     noise: NoiseModel | None = None
+    time_constant_s: float = 0.0
     # The fields below are set by skyloom's own readers and stages.
     pointing: Callable[[int, int, bool], Angles] | None = None
     circles: Circles | None = None
     joined_turns: float = 1.0  # for circles joined into a stream: the measurements behind each sample
+    undone_time_constant_s: float = 0.0  # the signal has no lag any more, but the noise has risen
     counts: Column | None = None
     file: str = "stream"
     signal_unit: str | None = None  # of a signal that came as a Quantity, until a Stream converts it
@@ -111,7 +118,20 @@ class Chunk:
             circles.bins >= 2 and circles.bins * len(circles.turns) == len(self) and np.all(circles.turns > 0)
         ):
             raise Refusal(f"{self}: 'turns' and 'circle_bins' do not fit 'signal'; run `skyloom average` again")
+        self._check_lag()
         self.column("theta"), self.column("phi")
+
+    def _check_lag(self) -> None:
+        """Whichever noise model is given describes the stream as recorded, so it is told here what was undone."""
+        for name in LAG_FIELDS:
+            if type(tau_s := getattr(self, name)) is not float:
+                object.__setattr__(self, name, tau_s := number(tau_s, f"{self}: {name!r}", "s"))
+            if not 0 <= tau_s * self.sample_rate_hz <= LONGEST_SAMPLES:
+                raise Refusal(f"{self}: {name!r} is {tau_s}; give seconds, from 0 to {LONGEST_SAMPLES} samples' worth")
+        if self.time_constant_s and self.undone_time_constant_s:
+            raise Refusal(f"{self}: 'time_constant_s' is set, but one was undone already; remove it")
+        if isinstance(self.noise, NoiseModel) and self.noise.undone_time_constant_s != self.undone_time_constant_s:
+            object.__setattr__(self, "noise", replace(self.noise, undone_time_constant_s=self.undone_time_constant_s))
 
     def _make_plain(self) -> None:
         """Masks become flags, angles radians, and NumPy's scalars Python's."""
@@ -197,12 +217,12 @@ class Chunk:
         self, name: str, raw: Array, start: int, bad: Array | None, bounds: tuple[float, float] | None = None
     ) -> Array:
         raw = _unmasked(raw)
-        values = np.asarray(raw if bad is None else np.where(bad, 0, raw), dtype=float)
+        values = np.asarray(raw if bad is None else np.where(bad, 0, np.transpose(raw)).T, dtype=float)
         low, high = values.min(initial=0), values.max(initial=0)
         if not (np.isfinite(low) and np.isfinite(high)) or max(high, -low) >= 1e29:
-            index = int(np.argmin(np.abs(values) < 1e29))
+            index = np.unravel_index(np.argmin(np.abs(values) < 1e29), values.shape)
             raise Refusal(
-                f"{self}: {name!r} is {values[index]} at sample {start + index}, which is not flagged; "
+                f"{self}: {name!r} is {values[index]} at sample {start + index[0]}, which is not flagged; "
                 "set 'flags' to non-zero there"
             )
         if bounds is None or bounds[0] <= low <= high <= bounds[1]:
@@ -287,7 +307,13 @@ class Stream:
             def pointing(start: int, stop: int, polarised: bool) -> Angles:
                 return rotate(chunk.angles(start, stop, chunk.bad(start, stop), polarised), self.frame, target)
 
-            return replace(chunk, pointing=pointing)
+            def velocity_kms(start: int, stop: int) -> Array:
+                return np.asarray(chunk.column("velocity_kms")[start:stop]) @ rotation_matrix(self.frame, target).T
+
+            moving = chunk.velocity_kms is not None
+            return replace(
+                chunk, pointing=pointing, velocity_kms=Computed(len(chunk), velocity_kms) if moving else None
+            )
 
         return self if target == self.frame else replace(self.with_chunks(turn), frame=target)
 

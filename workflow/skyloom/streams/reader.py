@@ -20,14 +20,14 @@ from skyloom.core.units import canonical_unit, factor_to
 from skyloom.instrument.noise import LAW_FIELDS, Mode, NoiseModel
 from skyloom.streams.copies import check_copies
 from skyloom.streams.given import ANGLES
-from skyloom.streams.model import COLUMNS, Chunk, Circles, Column, Computed, Stream, join_streams
+from skyloom.streams.model import COLUMNS, LAG_FIELDS, Chunk, Circles, Column, Computed, Stream, join_streams
 from skyloom.streams.shared_modes import read_modes, read_shares
 from skyloom.streams.stored import StoredColumn, close_files, dead_link, flush_writers, members
 from skyloom.streams.suspicions import angles_like_degrees, ends_in_zeros, misspelt
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 _DATASETS = (*COLUMNS, "templates")
-_ATTRIBUTES = (*LAW_FIELDS, "sample_rate_hz", "start_s", "pol_efficiency")
+_ATTRIBUTES = (*LAW_FIELDS, "sample_rate_hz", "start_s", "pol_efficiency", *LAG_FIELDS)
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")  # netCDF's attributes
 _MOST_SPARSE_SAMPLES = 10**8  # that are read to see whether their unwritten parts are flagged
 
@@ -61,6 +61,7 @@ class _File:
     def __init__(self, path: Path) -> None:
         self.path, self.unit = path, ""
         self._met: set[object] = set()  # layouts and notices, each of which is dealt with once
+        self._velocities: dict[int, Column] = {}  # by place in the file, since detectors may share one
 
     def read(self) -> Stream:
         path = self.path
@@ -154,6 +155,8 @@ class _File:
             raise Refusal(f"{place}: dataset 'signal' is missing; add it")
         stored = {key: self._stored(group, label, key) for key in present & {*COLUMNS, "counts"}}
         fields: dict[str, Any] = {key: self._as_stated(key, *entry) for key, entry in stored.items()}
+        if "velocity_kms" in stored and (offset := stored["velocity_kms"][0].offset):
+            fields["velocity_kms"] = self._velocities.setdefault(offset, fields["velocity_kms"])
         if "templates" in present:
             if not isinstance(inner := group.get("templates"), h5py.Group):
                 raise Refusal(f"{place}: 'templates' is not a group; store each as the dataset templates/<name>")
@@ -190,9 +193,11 @@ class _File:
         if key == "signal":
             self._check_statements(dataset, place)
         unit = attribute(dataset, "unit", None) or attribute(dataset, "units", None)
-        factor = factor_to("rad", str(unit)) if unit and key in ANGLES and unit not in ("rad", "radians") else 1
+        target, words = ("km/s", "km/s") if key == "velocity_kms" else ("rad", "radians")
+        converted = unit and key in (*ANGLES, "velocity_kms") and unit not in (target, words)
+        factor = factor_to(target, str(unit)) if converted else 1
         if factor is None:
-            self._notice(place, f"{key!r} is marked {unit!r}, but is read as radians")
+            self._notice(place, f"{key!r} is marked {unit!r}, but is read as {words}")
         return (
             column
             if factor in (1, None)
@@ -226,9 +231,8 @@ def _described(group: h5py.Group, attrs: frozenset[str], length: int, modes: dic
         fields["noise"] = NoiseModel(
             table=(), roll_off=(), shared=read_shares(group, modes) if "shared" in attrs else (), **law
         )
-    return fields | {
-        key: _number(group, key) for key in {"sample_rate_hz"} | attrs & {"start_s", "pol_efficiency", "joined_turns"}
-    }
+    optional = attrs & {"start_s", "pol_efficiency", "joined_turns", *LAG_FIELDS}
+    return fields | {key: _number(group, key) for key in {"sample_rate_hz"} | optional}
 
 
 def natural_key(name: str) -> str:

@@ -19,7 +19,7 @@ _SYNONYMS = dict.fromkeys(("mask", "bad", "good", "valid", "quality"), "flags") 
 
 def misspelt(kind: str, present: Iterable[str], known: Iterable[str]) -> Iterator[str]:
     """Unknown names that resemble a known one which is absent."""
-    absent = sorted(set(known) - set(present))
+    absent = sorted(set(known) - set(present) - {"undone_time_constant_s"})  # which only skyloom writes
     for name in sorted(set(present) - set(known)):
         for meant in get_close_matches(_SYNONYMS.get(name.lower(), name.lower()), absent, n=1, cutoff=0.65):
             yield f"{kind} {name!r} is ignored; did you mean {meant!r}?"

@@ -15,7 +15,7 @@ from skyloom.core.errors import Refusal
 from skyloom.core.files import atomic, stamp
 from skyloom.core.parallel import Team
 from skyloom.instrument.noise import LAW_FIELDS
-from skyloom.streams.model import Chunk, Stream
+from skyloom.streams.model import LAG_FIELDS, Chunk, Stream
 from skyloom.streams.shared_modes import ModeTable
 
 _TYPES = {"flags": "u1", "period": "<i4", "counts": "<i4"}
@@ -34,16 +34,19 @@ def write_stream(
     """Write a skyloom-tod file, whole or not at all. Every rank of ``comm`` must call this."""
     team = Team(comm, threads)
     types = [_stored_types(chunk, single_precision) for chunk in stream.chunks]
+    lenders = _velocity_lenders(stream)
+    for index in lenders:
+        del types[index]["velocity_kms"]
     jobs = [(index, *span) for index, chunk in enumerate(stream.chunks) for span in chunk.slabs()]
     with atomic(Path(path), team) as scratch:
-        offsets = team.on_root(lambda: _lay_out(scratch, stream, types))
+        offsets = team.on_root(lambda: _lay_out(scratch, stream, types, lenders))
         with team.together(), _open_shared(scratch, team.size) as file:
 
             def write(job: tuple[int, int, int]) -> None:
                 index, start, stop = job
                 for name, values in _slab(stream.chunks[index], types[index], start, stop).items():
                     data = np.ascontiguousarray(values, types[index][name])
-                    position = offsets[index][name] + start * data.itemsize
+                    position = offsets[index][name] + start * data[:1].nbytes
                     if os.pwrite(file.fileno(), data.data, position) != data.nbytes:
                         raise OSError("short write")
 
@@ -58,6 +61,14 @@ def _open_shared(path: Path, writers: int) -> BinaryIO:
     beside it. Linux never does so under O_DSYNC; and without the right to read, it does not fetch the page at all.
     """
     return os.fdopen(os.open(path, os.O_WRONLY | (os.O_DSYNC if writers > 1 else 0)), "wb", buffering=0)
+
+
+def _velocity_lenders(stream: Stream) -> dict[int, int]:
+    """For each chunk that shares its velocity with an earlier one, that one's index. It is stored once, and linked."""
+    firsts: dict[int, int] = {}
+    moving = [(index, chunk) for index, chunk in enumerate(stream.chunks) if chunk.velocity_kms is not None]
+    lenders = {index: firsts.setdefault(id(chunk.velocity_kms), index) for index, chunk in moving}
+    return {index: lender for index, lender in lenders.items() if lender != index}
 
 
 def _scan_description(chunk: Chunk) -> str | None:
@@ -80,16 +91,19 @@ def _slab(chunk: Chunk, types: dict[str, str], start: int, stop: int) -> dict[st
         slab |= zip(_ANGLES, chunk.angles(start, stop, bad, "psi" in types), strict=True)
     if "flags" in types:
         slab["flags"] = np.zeros(stop - start, bool) if bad is None else bad
+    if "velocity_kms" in types:  # also where flagged, since other detectors may share it
+        slab["velocity_kms"] = chunk.column("velocity_kms")[start:stop]
     return {name: slab[name] if name in slab else chunk.values(name, start, stop, bad) for name in types}
 
 
-def _lay_out(path: Path, stream: Stream, types: list[dict[str, str]]) -> list[dict[str, int]]:
+def _lay_out(path: Path, stream: Stream, types: list[dict[str, str]], lenders: dict[int, int]) -> list[dict[str, int]]:
     # Claiming room for the headers first lets a full disk fail here, cleanly, and not inside HDF5.
     path.write_bytes(bytes(_HEADER_BYTES_PER_DATASET * (16 + sum(map(len, types)))))
     offsets = []
     with h5py.File(path, "w", locking=False) as file:
         modes = ModeTable(chunk.noise.shared for chunk in stream.chunks if chunk.noise)
-        stamp(file, "tod", None if modes else 1)  # a reader of version 1 would ignore shared noise
+        lags = any(getattr(chunk, name) for chunk in stream.chunks for name in LAG_FIELDS)
+        stamp(file, "tod", None if modes or lags else 1)  # a reader of version 1 would ignore both
         modes.write(file)
         file.attrs.update(frame=stream.frame, unit=stream.unit)
         for chunk, columns in zip(stream.chunks, types, strict=True):
@@ -101,6 +115,10 @@ def _lay_out(path: Path, stream: Stream, types: list[dict[str, str]]) -> list[di
             if chunk.circles:
                 group["turns"] = chunk.circles.turns
             offsets.append({key: _reserve(group, key, len(chunk), dtype) for key, dtype in columns.items()})
+        for borrower, lender in ((stream.chunks[index] for index in pair) for pair in lenders.items()):
+            file[f"{borrower.detector}/{borrower.name}/velocity_kms"] = file[
+                f"{lender.detector}/{lender.name}/velocity_kms"
+            ]
     return offsets
 
 
@@ -109,6 +127,7 @@ def _attributes(chunk: Chunk) -> dict[str, Any]:
     attrs |= {"scan": _scan_description(chunk), "circle_bins": chunk.circles and chunk.circles.bins}
     if chunk.joined_turns != 1:
         attrs["joined_turns"] = chunk.joined_turns
+    attrs |= {name: getattr(chunk, name) or None for name in LAG_FIELDS}
     if chunk.noise:
         attrs |= {name: getattr(chunk.noise, name) for name in LAW_FIELDS}
     return {name: value for name, value in attrs.items() if value is not None}
@@ -117,4 +136,5 @@ def _attributes(chunk: Chunk) -> dict[str, Any]:
 def _reserve(group: h5py.Group, name: str, length: int, dtype: str) -> int:
     properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-    return group.create_dataset(name, (length,), dtype, dcpl=properties, fill_time="never").id.get_offset()
+    shape = (length, 3) if name == "velocity_kms" else (length,)
+    return group.create_dataset(name, shape, dtype, dcpl=properties, fill_time="never").id.get_offset()

@@ -61,8 +61,9 @@ def _spread(column: Column, first: int, places: Any, blank: bool) -> Any:
         if isinstance(places, range):
             return column[first + start : first + stop]
         lo, hi = np.searchsorted(places, [start, stop])
-        values = np.full(stop - start, float(blank))
-        values[places[lo:hi] - start] = column[first + lo : first + hi]
+        rows = column[first + lo : first + hi]
+        values = np.full((stop - start, *rows.shape[1:]), float(blank))
+        values[places[lo:hi] - start] = rows
         return values
 
     return Computed(int(places[-1]) + 1, read)

@@ -33,6 +33,7 @@ _DATASETS = {
     "hwp": "shared/hwp_angle",
     "azimuth": "shared/azimuth",
     "elevation": "shared/elevation",
+    "velocity": "shared/velocity",
     "noise": "metadata/noise_model",
 }
 # What a dataset of another name may be, when the usual one is absent.
@@ -121,6 +122,7 @@ def _chunks(
             else _flags(len(signal), (flags, bits), (shared.get("shared_flags"), _SHARED_BITS)),
             azimuth=shared.get("azimuth"),
             elevation=shared.get("elevation"),
+            velocity_kms=shared.get("velocity"),
             detector=name,
             name=attribute(file, "observation_name").replace("/", "_"),
             sample_rate_hz=rate_hz,
