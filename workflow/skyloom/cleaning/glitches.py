@@ -15,6 +15,7 @@ from skyloom.cleaning.events import Event
 from skyloom.cleaning.pursuit import SURE_SIGMAS, pursue
 from skyloom.cleaning.witnesses import Sighting, unless_the_sky_did_it
 from skyloom.core.arrays import Array, positions_in, robust_rms
+from skyloom.instrument.lag import lagged
 from skyloom.mapmaking.search import Fit
 from skyloom.mapmaking.sharing.tiling import Tile
 from skyloom.mapmaking.signal.gaps import bridged_signal
@@ -70,6 +71,8 @@ class Judge:
         missing = flagged | np.isnan(residual) | (off_sources and positions_in(self._sources, pixels) >= 0)
         if missing.any() and not missing.all():
             residual[missing] = np.interp(np.flatnonzero(missing), np.flatnonzero(~missing), residual[~missing])
+        if tau_s := tile.chunk.undone_time_constant_s:  # the flags are for the samples as recorded
+            residual = lagged(residual, tau_s * tile.chunk.sample_rate_hz)
         return _Stretch(first, residual, rows.without_templates().samples(x)[part], missing, pixels)
 
     def _on_sources(self, tile: Tile) -> tuple[Array, Array, Array]:

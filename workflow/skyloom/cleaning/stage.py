@@ -19,6 +19,7 @@ from skyloom.noise.residuals import TooLittleNoise
 from skyloom.noise.rounds import Rounds
 from skyloom.streams.constant import is_constant
 from skyloom.streams.held import with_short_chunks_held
+from skyloom.streams.lag import without_lag
 from skyloom.streams.model import Chunk, Stream
 
 _MOST_ROUNDS = 6
@@ -102,7 +103,8 @@ def _good_samples(chunk: Chunk) -> int:
 
 def _judge(stream: Stream, settings: MapSettings, team: Team, dropped: dict[str, str]) -> list[Sighting]:
     """Adds blind detectors to ``dropped``. Every round judges all samples anew, so a glitch's echoes are forgiven."""
-    layout = Layout(stream.with_chunks(lambda chunk: replace(chunk, noise=None)), settings, team, long_tiles=True)
+    unmodelled = without_lag(stream).with_chunks(lambda chunk: replace(chunk, noise=None))
+    layout = Layout(unmodelled, settings, team, long_tiles=True)
     pointing = layout.pointing()
     crossing_samples = pointing.samples_per_crossing(layout.judged)
     sightings: list[Sighting] = []

@@ -14,7 +14,7 @@ _FORGOTTEN_TAUS = 20
 _SMOOTH_ORDER = 3
 
 
-def noise_gain(frequency: Array, tau: float) -> Array:
+def noise_gain(frequency: Array, tau: Array | float) -> Array:
     """1 / |T|^2: the factor on the noise's power when the lag is undone. Hertz and seconds serve too."""
     return 1 + (2 * np.pi * tau * frequency) ** 2
 

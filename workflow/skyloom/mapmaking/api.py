@@ -15,6 +15,7 @@ from skyloom.mapmaking.solver import MapMaker, MapResult
 from skyloom.mapmaking.sources import masked_sources
 from skyloom.maps.skymap import SkyMap
 from skyloom.streams.constant import without_constant
+from skyloom.streams.lag import without_lag
 from skyloom.streams.model import Stream
 
 
@@ -34,7 +35,7 @@ def make_map(
     Raises ``Refusal`` for unusable data, and for a solve that does not converge unless that is allowed.
     """
     team = Team(comm, threads)
-    stream = without_constant(stream, team, whole_detectors=settings.method == "binned")
+    stream = without_lag(without_constant(stream, team, whole_detectors=settings.method == "binned"))
     if settings.method == "binned":
         return MapMaker.for_stream(stream, settings, team).solve(stream.chunks)
     layout = Layout(stream, settings, team)

@@ -1,4 +1,4 @@
-"""How much of a pixel's white noise is left behind a low-pass filter.
+"""How much of a pixel's white noise is left behind a low-pass filter, or a time constant that was undone.
 
 The filter correlates neighbouring samples, so the answer depends on how long the scan stays in a pixel.
 """
@@ -9,6 +9,7 @@ import numpy as np
 
 from skyloom.core.arrays import Array
 from skyloom.core.compiled import kernel
+from skyloom.instrument.lag import noise_gain
 from skyloom.mapmaking.equations import NormalEquations
 from skyloom.streams.model import Chunk
 
@@ -18,14 +19,15 @@ _LAGS, _PROBE_SAMPLES = 256, 1 << 13
 def variance_passed(equations: NormalEquations, chunks: Sequence[Chunk]) -> Array | float:
     """A factor on each entry of the pixels' covariance, as a column; the mean over the stream, by weight."""
     team, pointing = equations.unknowns.team, equations.pointing
-    if not any(chunk.noise and chunk.noise.roll_off for chunk in chunks):
+    if not any(chunk.noise and (chunk.noise.roll_off or chunk.undone_time_constant_s) for chunk in chunks):
         return 1.0
     sums = np.zeros((2, 2))  # for I and for Q and U: the variance with the filter, and without
     with team.together():
         for tile in pointing.tiles:
             chunk = chunks[tile.chunk_index]
             frequency_hz = np.fft.rfftfreq(8 * _LAGS, 1 / chunk.sample_rate_hz)
-            passed = np.ones(len(frequency_hz)) * (chunk.noise.passed(frequency_hz) if chunk.noise else 1)
+            passed = noise_gain(frequency_hz, chunk.undone_time_constant_s)
+            passed *= chunk.noise.passed(frequency_hz) if chunk.noise else 1
             places, response, *_ = pointing.binning(tile)
             probe = slice(tile.half, tile.half + min(len(tile), _PROBE_SAMPLES))
             pairs = _pairs(places[probe], response[probe], equations.unknowns.gaps.start)

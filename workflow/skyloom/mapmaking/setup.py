@@ -48,6 +48,7 @@ class Layout:
         long_tiles: bool = False,
         in_blocks: Callable[[Chunk], bool] = shares_noise,
     ) -> None:
+        assert not any(chunk.time_constant_s for chunk in stream.chunks), "pass the stream through without_lag"
         self._stream, self._settings, self.team = stream, settings, team
         solved = settings.method != "binned"
         self._templates = Templates(stream, settings, team)

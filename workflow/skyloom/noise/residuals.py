@@ -8,6 +8,7 @@ import numpy as np
 
 from skyloom.core.arrays import Array
 from skyloom.core.errors import Refusal
+from skyloom.instrument.lag import noise_gain
 from skyloom.mapmaking.setup import Layout
 from skyloom.mapmaking.sharing.tiling import Tile, units
 from skyloom.mapmaking.signal.gaps import bridge_gaps, bridged_signal
@@ -102,7 +103,7 @@ class Residuals:
             for tile, part in zip(tiles, chain.from_iterable(team.map(of_unit, units(tiles))), strict=True):
                 sums[:, tile.chunk_index] += part
         modes, log_frequency, power = team.sum(sums)
-        return Periodogram(modes, log_frequency, power, modes)
+        return _as_recorded(Periodogram(modes, log_frequency, power, modes), self._stream.chunks)
 
     def estimate(
         self, sums: Periodogram, useful_cycles: float, per_chunk: bool, coarse: Mapping[str, Periodogram]
@@ -116,11 +117,17 @@ class Residuals:
         mine: dict[str, NoiseSpectrum] = {}
         with team.together():
             for name, own in team.share(list(rows.items()), [1] * len(rows)):
-                given = coarse[name][None] if name in coarse else sums[own]
+                given = _as_recorded(coarse[name][None], [chunks[own[0]]]) if name in coarse else sums[own]
                 mine |= _detector_spectra([chunks[row] for row in own], given, useful_cycles, per_chunk)
         spectra = dict(chain.from_iterable(share.items() for share in team.gather(mine)))
         fingerprints = {chunk_key(chunk): fingerprint(chunk) for chunk in chunks if chunk_key(chunk) in spectra}
         return NoiseEstimate(spectra=spectra, fingerprints=fingerprints, unit=self._stream.unit)
+
+
+def _as_recorded(sums: Periodogram, chunks: Sequence[Chunk]) -> Periodogram:
+    """An estimate describes the noise as it was before any time constant was undone."""
+    tau_s = np.array([[chunk.undone_time_constant_s] for chunk in chunks])
+    return replace(sums, power=sums.power / noise_gain(sums.frequency_hz, tau_s))
 
 
 def _detector_spectra(

@@ -22,6 +22,7 @@ from skyloom.noise.probe import probe
 from skyloom.noise.residuals import Residuals, TooLittleNoise
 from skyloom.noise.result import NoiseEstimate
 from skyloom.streams.findings import Findings
+from skyloom.streams.lag import without_lag
 from skyloom.streams.model import Stream
 
 _NEGLIGIBLE_LOSS, _HOPELESS_LOSS = 2e-3, 0.95  # shares of the samples that the map absorbs
@@ -41,7 +42,7 @@ class Rounds:
     def __init__(
         self, stream: Stream, settings: MapSettings, team: Team, masked: Array, shared_modes: int | None = 0
     ) -> None:
-        self.stream = replace(stream, findings=None)
+        self.stream = replace(without_lag(stream), findings=None)
         self._settings, self._sources, self._team = replace(settings, method="gls"), masked, team
         self._lay_out(Found())
         self._finder = ModeFinder(self.stream, self.layout, shared_modes)
@@ -191,7 +192,7 @@ class Rounds:
 def _expected(modelled: Stream, sums: Periodogram) -> Array:
     """Each chunk's own P(f) in the periodogram's bins."""
     pairs = zip(modelled.chunks, sums.frequency_hz, strict=True)
-    return np.array([chunk.noise.power(hz) if chunk.noise else 0 * hz for chunk, hz in pairs])
+    return np.array([chunk.noise.recorded().power(hz) if chunk.noise else 0 * hz for chunk, hz in pairs])
 
 
 def _absorbed_share(maker: MapMaker, gap_factor: float = 1) -> float:
