@@ -37,6 +37,12 @@ simulation:  # The simulated survey. Ensembles for input files use its seed and 
   hwp_hz: 0.0  # Rotation rate of an ideal half-wave plate; 0 for none.
   circles: false  # Draw the averaged circles of a strictly periodic spinner directly, without the full stream.
   single_precision: false  # Store the signal in 4 bytes a sample.
+  orbital_dipole: false  # Add the orbital and solar dipoles at each sample's direction, and store the velocity, for `calibrate`.
+  gains:  # Factors on the sky and the dipoles, one for each detector and period.
+    spread: 0.0  # Rms difference of a detector's mean gain from 1.
+    drift: 0.0  # Rms of each detector's slow drift.
+    drift_periods: 50.0  # Pointing periods over which that drift stays correlated.
+    jitter: 0.0  # Rms of the part that is new in each period.
   spinner:  # A Planck-like scan, in ecliptic coordinates.
     spin_rpm: 1.0  # Turns a minute.
     opening_angle_deg: 85.0  # From the spin axis to the boresight.
@@ -78,6 +84,7 @@ simulation:  # The simulated survey. Ensembles for input files use its seed and 
       offset_direction_deg: 0.0  # Direction of that offset: 0 away from the scan's axis, 90 along the scan.
       pol_angle_deg: 0.0  # Polariser angle, counted like that direction.
       pol_efficiency: 1.0  # The factor on Q and U.
+      time_constant_s: 0.0  # A single pole that the sky passes through, before the noise is added.
   focal_plane:  # Many horns in a few lines.
     horns: 1  # Copies of `detectors`, spread evenly over a disc. Their names end in _0, _1 and so on.
     diameter_deg: 2.0  # Of that disc.

@@ -27,6 +27,8 @@ class Detector(Section):
     """Polariser angle, counted like that direction."""
     pol_efficiency: float = Field(default=1.0, ge=0, le=1)
     """The factor on Q and U."""
+    time_constant_s: float = Field(default=0.0, ge=0)
+    """A single pole that the sky passes through, before the noise is added."""
 
     @property
     def noise(self) -> NoiseModel:

@@ -6,12 +6,12 @@ from ducc0 import sht
 
 from skyloom.core.arrays import Array
 from skyloom.core.frames import Angles, rotate, to_vectors
+from skyloom.instrument.dipole import UK_PER_KMS, solar_velocity_kms
 from skyloom.simulation.seeds import generator
 from skyloom.simulation.settings import Sky
 from skyloom.spectra.harmonics import analyse, multipoles
 from skyloom.spectra.windows import beam_window
 
-_DIPOLE_UK, _DIPOLE_LON_DEG, _DIPOLE_LAT_DEG = 3362.08, 264.021, 48.253  # Planck 2018, Galactic
 _SYNCHROTRON_HEIGHT_DEG, _FREE_FREE_HEIGHT_DEG, _SYNCHROTRON_POLARISED = 10.0, 2.0, 0.1
 _CLUSTER_CORE_RAD = np.radians(3 / 60)
 
@@ -39,7 +39,7 @@ def _diffuse(settings: Sky, frame: str) -> Array:
     synchrotron = settings.synchrotron_uk * inward * np.exp(-height_deg / _SYNCHROTRON_HEIGHT_DEG)
     intensity = synchrotron + settings.free_free_uk * inward**2 * np.exp(-height_deg / _FREE_FREE_HEIGHT_DEG)
     if settings.dipole:
-        intensity += _DIPOLE_UK * hp.ang2vec(_DIPOLE_LON_DEG, _DIPOLE_LAT_DEG, lonlat=True) @ to_vectors(galactic)[0]
+        intensity += UK_PER_KMS * solar_velocity_kms("galactic") @ to_vectors(galactic)[0]
     # Polarised across the Galactic plane: pure Q in that frame.
     polarised = _SYNCHROTRON_POLARISED * synchrotron * np.exp(-2j * np.asarray(galactic.psi))
     return np.array([intensity, polarised.real, polarised.imag])

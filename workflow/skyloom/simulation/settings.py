@@ -84,6 +84,21 @@ class NoisePiece(Section):
     """Multiplies each detector's knee."""
 
 
+class Gains(Section):
+    spread: float = not_negative(0.0, 0.2)
+    """Rms difference of a detector's mean gain from 1."""
+    drift: float = not_negative(0.0, 0.2)
+    """Rms of each detector's slow drift."""
+    drift_periods: float = positive(50.0, 1e12)
+    """Pointing periods over which that drift stays correlated."""
+    jitter: float = not_negative(0.0, 0.2)
+    """Rms of the part that is new in each period."""
+
+    @property
+    def vary(self) -> bool:
+        return bool(self.spread or self.drift or self.jitter)
+
+
 class Simulation(Section):
     seed: int = not_negative(1)
     """With the realisation and a detector's name, this fixes every random number."""
@@ -109,6 +124,10 @@ class Simulation(Section):
     """Draw the averaged circles of a strictly periodic spinner directly, without the full stream."""
     single_precision: bool = False
     """Store the signal in 4 bytes a sample."""
+    orbital_dipole: bool = False
+    """Add the orbital and solar dipoles at each sample's direction, and store the velocity, for `calibrate`."""
+    gains: Gains = Gains()
+    """Factors on the sky and the dipoles, one for each detector and period."""
     spinner: Spinner = Spinner()
     """A Planck-like scan, in ecliptic coordinates."""
     precessing: Precessing = Precessing()
@@ -144,6 +163,8 @@ class Simulation(Section):
             raise ValueError("'circles' needs a spinner without wobble, drift or half-wave plate; set it to false")
         if self.noise_pieces and not self.chunk_periods:
             raise ValueError("'noise_pieces' needs chunks; set 'chunk_periods'")
+        if self.orbital_dipole and self.sky.dipole:
+            raise ValueError("'orbital_dipole' brings the solar dipole with it; set 'sky.dipole' to false")
         self._check_size()
         return self
 

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -16,7 +17,9 @@ from skyloom.simulation.arrays import shares_of
 from skyloom.simulation.noise import Key, circle_noise, shared_noise, stream_noise
 from skyloom.simulation.settings import NoisePiece, Simulation
 from skyloom.simulation.smooth import SmoothSky
+from skyloom.simulation.uncalibrated import in_orbit, uncalibrated
 from skyloom.streams.groups import shares_noise, simultaneous
+from skyloom.streams.lag import as_recorded
 from skyloom.streams.model import Chunk, Circles, Computed, Stream
 from skyloom.streams.track import Track
 
@@ -62,11 +65,15 @@ def empty_survey(settings: Simulation) -> Stream:
                     ),
                     flags=track.flags(length),
                     circles=Circles(period_samples, turns) if settings.circles else None,
+                    # Circles are drawn as `average` would leave them.
+                    time_constant_s=0.0 if settings.circles else detector.time_constant_s,
+                    undone_time_constant_s=detector.time_constant_s if settings.circles else 0.0,
                     file="simulation",
                     **track.columns(length),
                 )
             )
-    return Stream(chunks=chunks, frame=scan_frame(settings), unit="uK")
+    survey = Stream(chunks=chunks, frame=scan_frame(settings), unit="uK")
+    return in_orbit(survey) if settings.orbital_dipole else survey
 
 
 def observe(survey: Stream, sky: SkyMap | SmoothSky | None, noise_key: Key | None) -> Stream:
@@ -87,9 +94,10 @@ def observe(survey: Stream, sky: SkyMap | SmoothSky | None, noise_key: Key | Non
             samples = np.zeros(stop - start) if noise_key is None else _noise(chunk, noise_key, first, start, stop)
             if noise_key is not None and chunk in group_starts and chunk.noise:
                 shares, at = chunk.noise.scaled(chunk.joined_turns**-0.5).shared, group_starts[chunk]
-                samples += shared_noise(shares, chunk.sample_rate_hz, noise_key, at + start, at + stop)
+                shared = partial(shared_noise, shares, chunk.sample_rate_hz, noise_key)
+                samples += as_recorded(chunk, lambda lo, hi: shared(at + lo, at + hi), start, stop)
             if scan:
-                samples += scan(chunk, start, stop)
+                samples += as_recorded(chunk, lambda lo, hi: scan(chunk, lo, hi), start, stop)
             return samples
 
         return replace(chunk, signal=Computed(len(chunk), signal))
@@ -165,7 +173,10 @@ def simulated_stream(
     survey, seen = like or empty_survey(settings), None
     if settings.content != "noise":
         seen = sky or _drawn_sky(settings, survey, theory)
-    return observe(survey, seen, None if settings.content == "signal" else (settings.seed, settings.realisation))
+    noise_key = None if settings.content == "signal" else (settings.seed, settings.realisation)
+    if seen is not None and (settings.orbital_dipole or settings.gains.vary):
+        return uncalibrated(observe(survey, seen, None), observe(survey, None, noise_key), settings)
+    return observe(survey, seen, noise_key)
 
 
 def _drawn_sky(settings: Simulation, survey: Stream, theory: Array | None) -> SkyMap | SmoothSky:

@@ -47,7 +47,9 @@ class Track(Section):
     @model_serializer(mode="wrap")
     def _as_stored(self, usual: SerializerFunctionWrapHandler) -> dict[str, Any]:
         """Version 1.0.0 refuses a key that it does not know, even an empty one."""
-        return {key: value for key, value in usual(self).items() if key not in ("precessing", "ground") or value}
+        stored = {key: value for key, value in usual(self).items() if key not in ("precessing", "ground") or value}
+        del stored["detector"]["time_constant_s"]  # the chunk holds it
+        return stored
 
     def __call__(self, start: int, stop: int, polarised: bool) -> Angles:
         samples = self._samples(start, stop)
