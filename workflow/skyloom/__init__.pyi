@@ -1,3 +1,5 @@
+from .calibration.report import CalibrationResult as CalibrationResult
+from .calibration.stage import calibrate as calibrate
 from .circles.averaging import average as average
 from .config.loading import snakefile as snakefile
 from .core.errors import Refusal as Refusal

@@ -7,7 +7,18 @@ from typing import Annotated
 import typer
 
 from skyloom import __version__
-from skyloom.commands import cleaning, ensembles, figures, importing, maps, noise, project, spectra, streams
+from skyloom.commands import (
+    calibration,
+    cleaning,
+    ensembles,
+    figures,
+    importing,
+    maps,
+    noise,
+    project,
+    spectra,
+    streams,
+)
 
 app = typer.Typer(
     help="Maximum-likelihood sky maps and power spectra from CMB time-ordered data.",
@@ -43,6 +54,7 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "simulate": streams.simulate,
     "import": importing.import_files,
     "clean": cleaning.clean,
+    "calibrate": calibration.calibrate,
     "average": streams.average,
     "noise": noise.noise,
     "map": maps.make_map,

@@ -89,6 +89,10 @@ class MapMaker:
         self._blocks.solve(sums, means)
         return means
 
+    def constrain(self, y: Array) -> Array:
+        """Drop, in place, the equations of the templates that are held at zero."""
+        return self._diagonal.amplitudes.constrain(y)
+
     def right_hand_side(self, chunks: Sequence[Chunk]) -> Array:
         return self._diagonal.amplitudes.constrain(self.equations.right_hand_side(chunks))
 

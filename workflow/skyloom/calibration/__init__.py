@@ -1,0 +1,1 @@
+"""Gains from the solar and orbital dipoles."""
