@@ -23,6 +23,7 @@ rule all:
 include: "workflow/rules/simulate.smk"
 include: "workflow/rules/import.smk"
 include: "workflow/rules/clean.smk"
+include: "workflow/rules/calibrate.smk"
 include: "workflow/rules/average.smk"
 include: "workflow/rules/noise.smk"
 include: "workflow/rules/map.smk"

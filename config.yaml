@@ -21,6 +21,7 @@ input:  # Your own data. With no files, the simulation below is used.
   iau: false  # The polarisation angle follows the IAU convention, not COSMO.
   ideal_plate: false  # Take a half-wave plate as ideal, even if the files say that it is not.
   psi_offsets_deg: {}  # Added to the polarisation angle, by detector.
+  time_constants_s: {}  # A single pole for every stage to undo, by detector.
 
 simulation:  # The simulated survey. Ensembles for input files use its seed and its sky.
   seed: 1  # With the realisation and a detector's name, this fixes every random number.
@@ -131,6 +132,14 @@ simulation:  # The simulated survey. Ensembles for input files use its seed and 
 
 clean:  # Cleaning.
   enabled: null  # Flag spikes, interference and steps, and drop bad detectors. null: only for input files.
+
+calibrate:  # Calibration.
+  period_s: null  # Fit a gain about this often. null: one for each of the stream's periods, or else chunks.
+  observer: earth  # earth or l2: whose velocity the ephemeris gives, if the stream has none.
+  measure_noise: false  # Weigh by the noise as measured, even if the stream has a model.
+  enabled: null  # Fit the gains against the dipoles, and take out both. null: only for a simulation with the orbital dipole.
+  mask: null  # A HEALPix file; sky where it is 0 stays out of the fit.
+  mask_frame: null  # Needed if the mask's header does not say.
 
 average:  # Circle averaging.
   enabled: null  # Average each period into one circle. null: only a simulated spinner with no plate or shared noise.

@@ -50,7 +50,7 @@ ENSEMBLE_FILES = {
     "theory": THEORY * ("signal" in KINDS),
 }
 CUTOUT = [f"{RESULTS}/cutout.fits"] * settings.map.partial
-RECORDED = ["tod"] * (plan.raw != plan.files) + ["clean"] * settings.cleaned
+RECORDED = ["tod"] * (plan.raw != plan.files) + ["clean"] * settings.cleaned + ["calibrated"] * settings.calibrated
 RECORDED += ["circles"] * settings.averaged + ["noise"] * len(plan.noise)
 INPUT_SPECTRUM = [f"{RESULTS}/input_cl.ecsv"] * bool(SKY)
 # In order: what the map rests on, what the band powers rest on, and the rest.
@@ -76,7 +76,7 @@ def verbatim(value):
 
 
 def maps_in_batch(wildcards):
-    return (int(wildcards.last) - int(wildcards.first) + 1) * 2 * (1 + len(SPLITS))
+    return (int(wildcards.last) - int(wildcards.first) + 1) * (2 * (1 + len(SPLITS)) + 6 * settings.calibrated)
 
 
 def split_pair(wildcards):

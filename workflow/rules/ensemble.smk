@@ -11,7 +11,9 @@ rule batch:
         noise=plan.noise,
         theory=ENSEMBLE_FILES["theory"],
         maps=WEIGHED_LIKE,
-        named=settings.files_read("simulation.", "map.", *["spectrum."] * MEASURED_AT_ONCE),
+        named=settings.files_read(
+            "simulation.", "map.", *["calibrate."] * settings.calibrated, *["spectrum."] * MEASURED_AT_ONCE
+        ),
     output:
         batch=f"{RESULTS}/ensemble/batches/{{first}}-{{last}}.h5",
         record=f"{RESULTS}/ensemble/batches/{{first}}-{{last}}.json",
@@ -26,7 +28,7 @@ rule batch:
         ENVIRONMENT
     threads: jobs.threads
     resources:
-        **jobs.resources(parallel=True, solves=maps_in_batch),
+        **jobs.resources(parallel=True, solves=maps_in_batch, bytes_a_sample=30 * settings.calibrated),
     params:
         skyloom=jobs.command,
         settings=verbatim(plan.batch_settings() + options(**ENSEMBLE_FILES, map=WEIGHED_LIKE)),

@@ -52,6 +52,12 @@ def own_figures():
             "Where each detector was flagged, and the strongest events, each about its median. Shading is flagged."
         )
         yield "clean", Figure("clean", "Noise", "What was cleaned", [f"{RESULTS}/clean.json"], caption, True)
+    if settings.calibrated:
+        caption = "Each period's gain, and its one-sigma error. That includes the error of the scale which all share."
+        yield "gains", Figure("gains", "Instrument", "Gains", [f"{RESULTS}/calibrated.json"], caption, True)
+    if plan.lagged:
+        caption = "What each time constant passes, and the slowest detector's samples about a peak."
+        yield "time_constants", Figure("time-constants", "Instrument", "Time constants", plan.raw, caption)
     caption = "The solver's relative residual, down to the tolerance."
     yield "convergence", Figure("convergence", "Solver", "Convergence", [f"{RESULTS}/map.json"], caption)
 

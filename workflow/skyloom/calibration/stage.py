@@ -62,7 +62,7 @@ def calibrate(
 
 
 class Calibration:
-    """The fit is made at once. ``stream`` is its outcome; the errors are found only for ``result``."""
+    """The fit is made at once. ``unflagged`` is its outcome; ``result`` adds the errors, and flags what has no gain."""
 
     def __init__(
         self,
@@ -94,7 +94,7 @@ class Calibration:
         else:
             self._refit_with_chosen_pointing()
         self._tie_offsets()
-        self.stream = self._without_unfitted(self._undone())
+        self.unflagged = self._undone()
 
     def _first_fit(self) -> None:
         fit, settings = self._fit, self._settings
@@ -175,7 +175,7 @@ class Calibration:
         return replace(stream, chunks=[flagged(*entry) for entry in enumerate(stream.chunks)])
 
     def result(self) -> CalibrationResult:
-        return summarise(self._fit, self._given, self.stream, self._chi_square)
+        return summarise(self._fit, self._given, self._without_unfitted(self.unflagged), self._chi_square)
 
 
 def _kept_sky(mask: SkyMap | None, frame: str) -> Array | None:

@@ -88,5 +88,7 @@ def _doubts(config: Config) -> Iterator[str]:
         yield f"input.{min(keys)} is set but input.files is empty, so the simulation is mapped; name your files"
     if not config.averaged and (keys := config.average.model_dump(exclude={"enabled"}, exclude_defaults=True)):
         yield f"average.{min(keys)} has no effect, since nothing is averaged; see average.enabled"
+    if not config.calibrated and (keys := config.calibrate.model_dump(exclude={"enabled"}, exclude_defaults=True)):
+        yield f"calibrate.{min(keys)} has no effect, since nothing is calibrated; see calibrate.enabled"
     if config.noise.mask and config.noise.model == "true":
         yield 'noise.mask has no effect, since noise.model "true" estimates nothing'

@@ -9,7 +9,9 @@ from skyloom.simulation.settings import Simulation
 def unused_keys(config: Config) -> dict[str, Any]:
     """Those that change no realisation's map, in the form that ``model_dump`` excludes."""
     whole = ["version", "preset", "output_dir", "log_dir", "input", "clean", "compute", "paper", "variants", "spectrum"]
-    return dict.fromkeys(whole + ["average"] * (not config.averaged), True) | {
+    return dict.fromkeys(
+        whole + ["average"] * (not config.averaged) + ["calibrate"] * (not config.calibrated), True
+    ) | {
         "simulation": _unused_by_survey(config),
         "noise": set(type(config.noise).model_fields) - {"model"},  # the estimate itself is among the files
         "map": config.free_map_keys | {"partial"},
@@ -31,5 +33,5 @@ def _unused_by_survey(config: Config) -> dict[str, Any]:
     plain = (
         survey.sky.sampling == "pixel" and survey.sky.nside <= config.map.nside and config.map.pointing != "bilinear"
     )
-    data = {"realisation", "content"} if plain else set()
+    data = {"realisation", "content"} if plain and not (survey.orbital_dipole or survey.gains.vary) else set()
     return dict.fromkeys({*other_scans(survey), "single_precision", *data}, True)

@@ -53,13 +53,19 @@ class Jobs:
         return _CLUSTER_THREADS if self._submitted else available_cores()
 
     def resources(
-        self, *, parallel: bool = False, solves: float | Callable[[Any], float] = 0, spectra: int = 0
+        self,
+        *,
+        parallel: bool = False,
+        solves: float | Callable[[Any], float] = 0,
+        spectra: int = 0,
+        bytes_a_sample: int = 0,
     ) -> dict[str, Any]:
         """Memory and time from the size of the data, doubled on each retry, for a job of so many maps and spectra."""
         config, compute = self.config, self.config.compute
         ranks, stokes = compute.ranks if parallel else 1, len(config.map.stokes)
         pixels = 12 * max(config.map.nside, config.simulation.sky.nside) ** 2
         memory_mb = ranks * (1000 + 200e-6 * stokes * pixels) + bool(solves) * (6 + 4 * stokes) * 1e-6 * self.samples
+        memory_mb += bytes_a_sample * 1e-6 * self.samples
         if config.paper:
             memory_mb = 12000 if config.paper == "full" else 2000
 

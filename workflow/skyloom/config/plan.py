@@ -17,7 +17,7 @@ from skyloom.core.errors import Refusal
 from skyloom.core.files import hdf5_format
 from skyloom.core.sections import one_line
 from skyloom.mapmaking.settings import LIMIT_KEYS, MODEL_KEYS
-from skyloom.streams.reader import natural_key
+from skyloom.streams.reader import has_time_constant, natural_key
 
 # Snakemake takes braces for wildcards and <name> for a variable, and has no way to escape either in all places.
 _NOT_IN_PATHS = re.compile(r"[{}\n]|<[a-z][a-z0-9_]*>")
@@ -52,7 +52,8 @@ class Plan:
             and not config.input.model_dump(exclude={"files", "format"}, exclude_defaults=True)
         )
         self.raw = self.files if ready else [f"{self.results}/tod.h5"]
-        self.unaveraged = [f"{self.results}/clean.h5"] if config.cleaned else self.raw
+        self.uncalibrated = [f"{self.results}/clean.h5"] if config.cleaned else self.raw
+        self.unaveraged = [f"{self.results}/calibrated.h5"] if config.calibrated else self.uncalibrated
         self.streams = [f"{self.results}/circles.h5"] if config.averaged else self.unaveraged
         noiseless = self.simulated and config.simulation.content == "signal"  # so there is nothing to estimate
         self.noise = [] if config.noise.model == "true" or noiseless else [f"{self.results}/noise.h5"]
@@ -101,6 +102,7 @@ class Plan:
         # Defaults depend on whether there are input files, so they are resolved here. A stand-in for the
         # files' names spares the command the checks on a simulated survey that it is not told of.
         resolved = {"input.files": [] if self.simulated else ["given"], "average.enabled": config.averaged}
+        resolved["calibrate.enabled"] = config.calibrated
         resolved |= {"splits.pairs": sorted(config.split_pairs), "splits.detectors": config.splits.detectors}
         words = self.settings(None, unused_keys(config) | {"splits": True}) + _assignments(resolved)
         return words + self._spectrum_settings() * (not config.ensemble.store_maps)
@@ -127,6 +129,17 @@ class Plan:
         """The map's options for stages that solve for the sky on their way."""
         keys = {*MODEL_KEYS, *LIMIT_KEYS, "frame", *others} - self.config.free_map_keys
         return options(**self.config.map.model_dump(include=keys))
+
+    def calibrate_options(self) -> list[str]:
+        own = options(**self.config.calibrate.model_dump(exclude={"enabled"}))
+        return self.model_options("source_mask", "source_mask_frame", "tolerance") + own
+
+    @property
+    def lagged(self) -> bool:
+        """Whether a detector has a time constant. Of input files, only the first is asked."""
+        if self.simulated:
+            return any(detector.time_constant_s for detector in self.config.simulation.detectors)
+        return any(self.config.input.time_constants_s.values()) or has_time_constant(Path(self.files[0]))
 
     def noise_options(self) -> list[str]:
         own = options(**self.config.noise.model_dump(exclude={"model"}))

@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from skyloom.calibration.settings import CalibrationSettings
 from skyloom.core.frames import Frame
 from skyloom.core.sections import InputFile, Section, checked_path, not_negative, positive, section_of
 from skyloom.mapmaking.settings import MapSettings
@@ -23,6 +24,15 @@ _OR_NOTHING = BeforeValidator(lambda given: {} if given is None else given)
 class Clean(Section):
     enabled: bool | None = None
     """Flag spikes, interference and steps, and drop bad detectors. null: only for input files."""
+
+
+class Calibrate(section_of(CalibrationSettings)):  # type: ignore[misc]
+    enabled: bool | None = None
+    """Fit the gains against the dipoles, and take out both. null: only for a simulation with the orbital dipole."""
+    mask: InputFile | None = None
+    """A HEALPix file; sky where it is 0 stays out of the fit."""
+    mask_frame: Frame | None = None
+    """Needed if the mask's header does not say."""
 
 
 class Average(Section):
@@ -144,6 +154,8 @@ class Config(Section):
     """The simulated survey. Ensembles for input files use its seed and its sky."""
     clean: Clean = Clean()
     """Cleaning."""
+    calibrate: Calibrate = Calibrate()
+    """Calibration."""
     average: Average = Average()
     """Circle averaging."""
     noise: Noise = Noise()
@@ -166,6 +178,11 @@ class Config(Section):
     @property
     def cleaned(self) -> bool:
         return bool(self.input.files) if self.clean.enabled is None else self.clean.enabled
+
+    @property
+    def calibrated(self) -> bool:
+        simulated = not self.input.files and self.simulation.has_dipoles
+        return simulated if self.calibrate.enabled is None else self.calibrate.enabled
 
     @property
     def averaged(self) -> bool:
@@ -235,6 +252,10 @@ class Config(Section):
             raise ValueError("average.enabled needs a spinner's full stream; set it to false")
         if simulated and self.averaged and survey.hwp_hz and self.map.stokes == "IQU":
             raise ValueError("averaging would cancel Q and U under a half-wave plate; set average.enabled to false")
+        if simulated and self.calibrated and not survey.has_dipoles:
+            raise ValueError(
+                "calibrate.enabled needs the dipoles; set simulation.orbital_dipole, and simulate a signal"
+            )
         if simulated and self.map.method == "destripe" and not (self.averaged or survey.circles):
             raise ValueError("map.method destripe needs averaged circles; set average.enabled to true")
         if simulated and (unknown := set(self.splits.detectors) - {detector.name for detector in survey.detectors}):

@@ -13,6 +13,7 @@ from skyloom.config.schema import Config
 from skyloom.core.arrays import Array
 from skyloom.core.parallel import Team
 from skyloom.core.units import unit_factor
+from skyloom.ensembles.calibrated import Calibrator
 from skyloom.ensembles.stored import Maps, with_sum
 from skyloom.mapmaking.search import Search, findings_of, given
 from skyloom.mapmaking.settings import MapSettings
@@ -28,6 +29,7 @@ from skyloom.simulation.survey import empty_survey, observe
 from skyloom.spectra.theory import read_theory
 from skyloom.streams.constant import without_constant
 from skyloom.streams.findings import Findings
+from skyloom.streams.lag import without_lag
 from skyloom.streams.model import Stream
 from skyloom.streams.reader import read_stream
 from skyloom.streams.select import Split, select_detectors, select_split
@@ -42,7 +44,7 @@ class Sources(NamedTuple):
 
 
 class Experiment:
-    """Follows the file-based stages: simulate, average, weigh by the data's noise estimate, map."""
+    """Follows the file-based stages: simulate, calibrate, average, weigh by the data's noise estimate, map."""
 
     def __init__(self, config: Config, sources: Sources, team: Team) -> None:
         self.config, self._sources, self._team = config, sources, team
@@ -62,9 +64,14 @@ class Experiment:
             self.survey = self._estimate.apply(data, model="auto")
         self.survey = replace(self.survey, findings=self._sky_as_found(found))
         self._makers = {
-            name: MapMaker.for_stream(pick(prepared), self._settings, team, found.pointing, found.sources)
-            for name, pick in self._selections.items()
+            name: MapMaker.for_stream(self._part(name, prepared), self._settings, team, found.pointing, found.sources)
+            for name in self._selections
         }
+        uncalibrated = config.calibrated or (config.simulation.is_uncalibrated and not config.input.files)
+        self._calibrator = Calibrator(config, found, team) if uncalibrated else None
+
+    def _part(self, name: str, stream: Stream) -> Stream:
+        return without_lag(self._selections[name](stream))
 
     def _data(self) -> Stream:
         whole_detectors = self._settings.method == "binned"
@@ -91,6 +98,7 @@ class Experiment:
             sky = self._sky.for_survey(self.survey, survey.realisation)
             noise_key = None if survey.content == "signal" else (survey.seed, survey.realisation)
             prepared = self._prepared(observe(self.survey, sky, noise_key))
+        prepared = without_lag(prepared)
         return findings_of(Search(prepared, settings, Layout(prepared, settings, self._team), masked).run())
 
     def _sky_as_found(self, found: Findings) -> Findings | None:
@@ -121,8 +129,14 @@ class Experiment:
         return stream.in_frame(self.config.map.frame or stream.frame)
 
     def stream(self, number: int, kind: str) -> Stream:
-        sky = None if kind == "noise" else self._sky.for_survey(self.survey, number)
-        return observe(self.survey, sky, None if kind == "signal" else (self.config.simulation.seed, number))
+        survey, key = self.survey, (self.config.simulation.seed, number)
+        if self._calibrator is None:
+            sky = None if kind == "noise" else self._sky.for_survey(survey, number)
+            return observe(survey, sky, None if kind == "signal" else key)
+        seen = observe(
+            survey, None if self.config.ensemble.content == "noise" else self._sky.for_survey(survey, number), None
+        )
+        return self._calibrator.stream(kind, seen, observe(survey, None, key))
 
     def realise(self, number: int) -> Maps:
         """All ranks solve; the result is filled on rank 0."""
@@ -132,7 +146,7 @@ class Experiment:
         }
 
         return {
-            name: with_sum({kind: maker.solve(self._selections[name](s).chunks).sky for kind, s in streams.items()})
+            name: with_sum({kind: maker.solve(self._part(name, s).chunks).sky for kind, s in streams.items()})
             for name, maker in self._makers.items()
         }
 

@@ -22,6 +22,7 @@ def maps_origin(config: Config, sources: Sources) -> dict[str, Any]:
         {"skyloom's version": __version__}
         | _with_contents(config, settings)
         | {"average.enabled": config.averaged, "splits": sorted(config.differences)}
+        | {"calibrate.enabled": config.calibrated}
         | detectors_origin(config)
         | {option: fingerprint(filter(None, paths), portable=True) for option, paths in files.items()}
     )

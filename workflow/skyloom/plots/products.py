@@ -14,6 +14,8 @@ FIGURES = {
     "mask": "sky:mask_figure",
     "noise": "noise:noise_figure",
     "clean": "cleaning:cleaning_figure",
+    "gains": "instrument:gains_figure",
+    "time-constants": "instrument:lag_figure",
     "convergence": "runs:convergence_figure",
     "timings": "runs:timings_figure",
     "spectrum": "spectra:spectrum_figure",

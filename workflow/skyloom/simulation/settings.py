@@ -168,6 +168,14 @@ class Simulation(Section):
         self._check_size()
         return self
 
+    @property
+    def has_dipoles(self) -> bool:
+        return self.orbital_dipole and self.content != "noise"
+
+    @property
+    def is_uncalibrated(self) -> bool:
+        return self.has_dipoles or (self.gains.vary and self.content != "noise")
+
     def _check_size(self) -> None:
         period_samples = self.sample_rate_hz * (60 / self.spinner.spin_rpm if self.circles else self.period_s)
         if self.circles and not 1.5 <= period_samples <= MOST_CIRCLE_BINS:

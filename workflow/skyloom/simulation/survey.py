@@ -174,7 +174,7 @@ def simulated_stream(
     if settings.content != "noise":
         seen = sky or _drawn_sky(settings, survey, theory)
     noise_key = None if settings.content == "signal" else (settings.seed, settings.realisation)
-    if seen is not None and (settings.orbital_dipole or settings.gains.vary):
+    if settings.is_uncalibrated:
         return uncalibrated(observe(survey, seen, None), observe(survey, None, noise_key), settings)
     return observe(survey, seen, noise_key)
 

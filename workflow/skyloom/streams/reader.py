@@ -47,6 +47,14 @@ def read_stream(paths: Paths) -> Stream:
         close_files()
 
 
+def has_time_constant(path: Path) -> bool:
+    """Whether it is a stream in which the first chunk of some detector has one. What is amiss is left for later."""
+    with suppress(Refusal), open_hdf5(path, "tod") as file:
+        firsts = (next(iter(group.values()), None) for group in file.values() if isinstance(group, h5py.Group))
+        return any(np.any(chunk.attrs.get("time_constant_s", 0)) for chunk in firsts if chunk is not None)
+    return False
+
+
 def refuse_repeats(files: Sequence[Path]) -> None:
     seen: dict[object, int] = {}
     for place, path in enumerate(files):

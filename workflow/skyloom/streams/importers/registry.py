@@ -63,12 +63,15 @@ def import_stream(paths: Sequence[Path], settings: Input) -> Stream:
         raise Refusal(f"{paths[0]}: every detector is flagged; give files with good data")
     if set(formats.values()) != {"skyloom"}:  # read_stream has looked already
         check_copies(stream.chunks)
-    for name in set(settings.psi_offsets_deg) - set(stream.detectors):
-        raise Refusal(f"{stream}: 'psi_offsets_deg' names no detector with {name!r}; {nearest(name, stream.detectors)}")
+    for key in ("psi_offsets_deg", "time_constants_s"):
+        for name in set(getattr(settings, key)) - set(stream.detectors):
+            raise Refusal(f"{stream}: {key!r} names no detector with {name!r}; {nearest(name, stream.detectors)}")
     return stream.with_chunks(lambda chunk: _adjusted(chunk, settings))
 
 
 def _adjusted(chunk: Chunk, settings: Input) -> Chunk:
+    if chunk.detector in settings.time_constants_s:
+        chunk = replace(chunk, time_constant_s=settings.time_constants_s[chunk.detector])
     offset_rad = np.radians(settings.psi_offsets_deg.get(chunk.detector, 0))
 
     def pointing(start: int, stop: int, polarised: bool) -> Angles:

@@ -43,3 +43,5 @@ class Input(Section):
     """Take a half-wave plate as ideal, even if the files say that it is not."""
     psi_offsets_deg: dict[str, float] = {}
     """Added to the polarisation angle, by detector."""
+    time_constants_s: dict[str, float] = {}
+    """A single pole for every stage to undo, by detector."""
