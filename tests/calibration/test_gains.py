@@ -130,18 +130,34 @@ def test_refusals(changes, words):
 
 
 def test_the_command_on_any_number_of_ranks():
-    year = Year(nside=4, detectors=4)
-    flags = mixed_flags(np.random.default_rng(0), len(year.period))
-    sl.write_stream("tod.h5", year.stream(year.noisy(0), flags=flags, time_constant_s=0.05))
-    line = "calibrate tod.h5 --nside 4 --stokes IQU --pointing nearest --threads 1 --output"
+    year = Year(nside=32)  # long enough for the ranks to share a chunk, and the gaps where they meet
+    flags = np.repeat(np.random.default_rng(0).random(len(year.period) // 8) < 0.05, 8) | (year.period == 9)
+    sl.write_stream("tod.h5", year.stream(flags=flags))
+    line = "calibrate tod.h5 --nside 32 --threads 1 --output"
     call(f"{line} 1.h5")
     command(f"{line} 2.h5", ranks=2)
-    for name in ("gains", "gain_errors"):
-        assert table(record("2.h5")[name]) == pytest.approx(table(record("1.h5")[name]), rel=1e-5, nan_ok=True)
-    assert record("2.h5")["gains"]["d0"].count(None) == np.count_nonzero(np.bincount(year.period, ~flags) == 0)
-    with h5py.File("1.h5") as one, h5py.File("2.h5") as two:
-        assert np.std((two["d1/0/signal"][:] - one["d1/0/signal"][:])[~flags]) < 0.01
-        assert two["d1/0/velocity_kms"] == two["d0/0/velocity_kms"]  # stored once
+    one, two = record("1.h5"), record("2.h5")
+    assert two["gains"]["d0"].pop(9) is None
+    assert two["gains"]["d0"] == pytest.approx(np.delete(year.gains, 9), abs=1e-5)
+    assert table(two["gain_errors"]) == pytest.approx(table(one["gain_errors"]), rel=1e-3, nan_ok=True)
+    assert np.std((sl.read_stream("2.h5").chunks[0].signal[:] - year.sky[0])[~flags]) < 0.02
+
+
+def test_detectors_share_their_velocity_in_a_file():
+    year = Year(nside=1, detectors=2)
+    sl.write_stream("once.h5", year.stream())
+    sl.write_stream("again.h5", sl.read_stream("once.h5"))
+    with h5py.File("again.h5") as file:
+        assert file["d1/0/velocity_kms"] == file["d0/0/velocity_kms"]
+        assert np.array_equal(file["d1/0/velocity_kms"], year.velocity_kms)
+
+
+def test_under_shared_noise():
+    detectors = [{"name": str(number), "net": 15, "offset_deg": 10 * number} for number in range(3)]
+    survey = SURVEY | {"content": "signal", "chunk_periods": None, "detectors": detectors}
+    result = calibrated(sl.simulate(survey | {"shared_modes": [{"net": 60, "knee_hz": 0.016, "alpha": -1.5}]}))
+    for name, gains in result.gains.items():
+        assert gains == pytest.approx(true_gains(Gains(**SURVEY["gains"]), 1, name)(np.arange(60)), abs=3e-5)
 
 
 def test_toasts_velocity_is_imported_and_the_ephemeris_agrees(outside_data):

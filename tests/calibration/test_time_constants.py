@@ -112,6 +112,20 @@ def test_simulating_and_averaging():
     assert (circles.time_constant_s, circles.noise.undone_time_constant_s) == (0, 1)
 
 
+def test_shared_noise_that_has_lagged_is_found_and_weighed():
+    detectors = [{"name": str(n), "net": 5, "knee_hz": 0.0, "offset_deg": 20 * n} for n in range(4)]
+    survey = {"periods": 30, "period_s": 240, "sample_rate_hz": 2, "spinner": {"step_arcmin": 720}, "content": "noise"}
+    survey |= {"shared_modes": [{"net": 100, "knee_hz": 0.1, "alpha": -1.5}]}
+    stream = sl.simulate(survey | {"detectors": [d | {"time_constant_s": 0.4 * n} for n, d in enumerate(detectors)]})
+    settings = sl.MapSettings(nside=4, pointing="nearest")
+    estimate = sl.estimate_noise(stream, settings, threads=1)
+    modelled = estimate.apply(stream)
+    assert [len(chunk.noise.shared) for chunk in modelled.chunks] == [1] * 4
+    assert [chunk.noise.power(np.array(0.5)) ** 0.5 for chunk in modelled.chunks] == pytest.approx([5] * 4, rel=0.1)
+    noise = [np.std(sl.make_map(given, settings, threads=1).sky.values) for given in (modelled, stream)]
+    assert noise[0] < 1.2 * noise[1]
+
+
 @pytest.mark.parametrize("tau_s", [-1.0, np.nan, 5000.0, "slow"])
 def test_a_bad_time_constant_is_refused(tau_s):
     with pytest.raises(sl.Refusal, match="time_constant_s"):

@@ -13,6 +13,8 @@ from skyloom.mapmaking.sharing.tiling import Tile
 from skyloom.mapmaking.sharing.unknowns import Unknowns
 from skyloom.mapmaking.signal.pointing import TilePointing
 from skyloom.mapmaking.solver import MapMaker
+from skyloom.mapmaking.weights.form import Weights
+from skyloom.mapmaking.weights.independent import IndependentNoise
 from skyloom.streams.model import Chunk
 
 _POOREST_GAIN = 0.2  # a gain with a larger relative error is not fitted
@@ -75,16 +77,20 @@ class GainEquations:
     def _probe(self, weight: Array, power: Array) -> None:
         """Find the offsets' weights, and ``passed``: how much of the model's power each detector's filter passes."""
         owner, signs = self.periods.detector_of_gain, (-1.0) ** np.arange(self._runs)
-        of_gains = self._block_times(self.of_gains, np.ones(len(owner)))
+        maker, weights = self.maker, self.maker.equations.weights
+        if weights.blocks is not None:  # shared noise would mix the detectors' answers
+            models = {index: chunk.noise for index, chunk in enumerate(maker.stream.chunks) if chunk.noise}
+            weights = IndependentNoise(maker.team, maker.pointing.tiles, models)
+        of_gains = self._block_times(self.of_gains, np.ones(len(owner)), weights)
         self.passed = np.bincount(owner, of_gains) / np.maximum(np.bincount(owner, power), 1e-300)
-        of_offsets = signs * self._block_times(self.of_offsets, signs)
+        of_offsets = signs * self._block_times(self.of_offsets, signs, weights)
         # The filter is blind to the offset of a circle, or of a run that is a whole segment.
         self._offset_weights = np.where(of_offsets > _ROUNDING * weight, of_offsets, 0)
 
-    def _block_times(self, part: slice, values: Array) -> Array:
+    def _block_times(self, part: slice, values: Array, weights: Weights) -> Array:
         x = self.unknowns.zeros()
         x[part] = values
-        return self.apply(x)[part]
+        return self.apply(x, weights)[part]
 
     def step_of(self, x: Array) -> Step:
         x, own = x * self._scales, self.maker.unknowns.zeros()
@@ -105,11 +111,13 @@ class GainEquations:
         b[self.of_gains] = values
         return b * self._scales
 
-    def apply(self, x: Array) -> Array:
+    def apply(self, x: Array, weights: Weights | None = None) -> Array:
         step = self.step_of(x)
         pairs = np.c_[step.gains[self.periods.gain_of_run], step.offsets]
         expanded = np.concatenate([step.x, pairs.ravel(), step.dipole])
-        return self._weigh_and_project(lambda _, rows: lambda out, first, hop: rows.unroll(out, expanded, first, hop))
+        return self._weigh_and_project(
+            lambda _, rows: lambda out, first, hop: rows.unroll(out, expanded, first, hop), weights
+        )
 
     def right_hand_side(self, chunks: Sequence[Chunk], x: Array) -> Array:
         """For what the map's unknowns ``x`` and the model's dipole leave of the calibrated ``chunks``."""
@@ -121,7 +129,7 @@ class GainEquations:
 
         return self._weigh_and_project(residual)
 
-    def _weigh_and_project(self, source: Callable[[Tile, TilePointing], Fill]) -> Array:
+    def _weigh_and_project(self, source: Callable[[Tile, TilePointing], Fill], weights: Weights | None = None) -> Array:
         pointing, size = self.maker.pointing, self.maker.unknowns.size
         self.passes += 1
 
@@ -133,7 +141,7 @@ class GainEquations:
                 in_hand[tile] = rows._replace(templates=[*rows.templates, self.model.of(tile)])
                 return source(tile, in_hand[tile])
 
-            for tile, row, rows, scales in self.maker.equations.weights.weigh(tiles, fill_of, np.float64):
+            for tile, row, rows, scales in (weights or self.maker.equations.weights).weigh(tiles, fill_of, np.float64):
                 in_hand[tile].project(out, rows, scales, row * tile.step, tile.step, tile.half)
                 if row == tile.batches[-1][0]:
                     del in_hand[tile]

@@ -78,7 +78,7 @@ def _rescaling(equations: GainEquations) -> Step:
         out[places[gaps]] = model.of(tile).model[tile.core][gaps]
 
     x = pointing.accumulate(add, unknowns.size)
-    unknowns.sum_gaps(x)
+    unknowns.sum_gaps(x[unknowns.gaps])
     x[unknowns.sky], x[unknowns.templates] = model.sky[unknowns.sky], model.sky[unknowns.templates]
     seen = np.flatnonzero(maker.equations.sky_blocks[:, 0] > 0)
     if pointing.form.is_pixelised:
