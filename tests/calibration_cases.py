@@ -39,7 +39,7 @@ def smooth_sky(rng, nside, direction):
 
 @dataclass
 class Year:
-    """8 nside periods of two turns at 1 Hz. One detector sees I; more see I, Q and U, at steps of 45 degrees."""
+    """8 nside periods at 1 Hz. One detector sees I; more see I, Q and U, at steps of 45 degrees."""
 
     nside: int = 8
     detectors: int = 1
@@ -47,11 +47,12 @@ class Year:
     net: float = 10.0
     knee_turns: float = 1.0
     alpha: float = -1.5
+    turns: int = 2
 
     def __post_init__(self):
         rng, periods, turn = np.random.default_rng(5), 8 * self.nside, 25 * self.nside // 2
-        time = np.arange(2 * turn * periods)
-        self.period, self.stokes = time // (2 * turn), "I" if self.detectors == 1 else "IQU"
+        time = np.arange(self.turns * turn * periods)
+        self.period, self.stokes = time // (self.turns * turn), "I" if self.detectors == 1 else "IQU"
         self.law = {"net": self.net, "knee_hz": self.knee_turns / turn, "alpha": self.alpha, "f_min_hz": 1e-5}
         self.sight, along = spinning(time, turn + 0.137, len(time))
         self.theta, self.phi = hp.vec2ang(self.sight)

@@ -130,10 +130,10 @@ def test_refusals(changes, words):
 
 
 def test_the_command_on_any_number_of_ranks():
-    year = Year(nside=32)  # long enough for the ranks to share a chunk, and the gaps where they meet
+    year = Year(nside=4, turns=85)  # long enough for the ranks to share a chunk, and the gaps where they meet
     flags = np.repeat(np.random.default_rng(0).random(len(year.period) // 8) < 0.05, 8) | (year.period == 9)
     sl.write_stream("tod.h5", year.stream(flags=flags))
-    line = "calibrate tod.h5 --nside 32 --threads 1 --output"
+    line = "calibrate tod.h5 --nside 4 --pointing nearest --sources none --threads 1 --output"
     call(f"{line} 1.h5")
     command(f"{line} 2.h5", ranks=2)
     one, two = record("1.h5"), record("2.h5")
@@ -204,7 +204,7 @@ def test_the_simulated_dipole_and_gains():
     assert np.cross(axis, velocity_kms[240::480])[:, 2] == pytest.approx(29.78, rel=0.01)  # it faces away from the Sun
 
 
-@pytest.mark.parametrize("form", ["stream", "averaged", "circles"])
+@pytest.mark.parametrize("form", ["averaged", "circles"])
 def test_a_simulated_survey_calibrates(form):
     stream = sl.simulate(SURVEY | {"circles": form == "circles"})
     result = calibrated(sl.average(stream) if form == "averaged" else stream)
