@@ -157,7 +157,7 @@ def test_bad_files_are_refused(ranks):
     refused("scan.csv", "scan.csv", "skyloom import")
     refused(f"tod.h5 {write_by_hand('counts.h5', {'b/0': GOOD}, unit='counts')}", "counts.h5", "'unit'")
     with h5py.File("tod.h5", "r+") as file:
-        file.attrs["version"] = 2
+        file.attrs["version"] = 3
     refused("tod.h5", "tod.h5", "upgrade")
 
 
