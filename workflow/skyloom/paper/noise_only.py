@@ -20,7 +20,7 @@ def stripes(lab: Lab) -> Figure:
     for panel, (name, result) in zip(axes, maps.items(), strict=False):
         show_map(panel, intensity(result.sky), name, "uK", limit=2.5 * rms(maps["coadded"]))
         axes[2].loglog(lab.ell, spectra[name], label=name)
-    axes[2].set(xlabel=ELL, ylabel=f"C_{ELL} [uK^2]")
+    axes[2].set(xlabel=ELL, ylabel=f"C_{ELL} [µK²]")
     axes[2].legend()
     coadded, best = spectra.values()
     gain = coadded[:30].mean() / best[:30].mean()

@@ -53,11 +53,13 @@ def scaling(lab: Lab) -> Figure:
         panel.set_xscale("linear" if name == "samples" else "log")
         slopes[name] = np.polyfit(np.log(x), np.log(y), 1)[0]
     growth = {name: y[-1] / y[0] for name, (_, y) in curves.items()}
+    logarithm = np.log(lengths[-1]) / np.log(lengths[0])
     lab.claim(
         "1. Time an iteration grows slowly with the filter length",
         "logarithmically",
-        f"x{growth['filter length']:.1f} for x256",
-        slopes["filter length"] < 0.25,
+        f"x{growth['filter length']:.1f} for x256, where a logarithm gives x{logarithm:.1f}",
+        growth["filter length"] <= 1.1 * logarithm,
+        "The time follows the logarithm up to 2^14, and rises faster from there.",
     )
     lab.claim(
         "1. It is linear in the samples",

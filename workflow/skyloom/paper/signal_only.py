@@ -25,7 +25,7 @@ def _recovery(lab: Lab, number: int, name: str, truth: SkyMap) -> Figure:
     show_map(axes[1], difference, "output less input", "uK")
     for (label, power), style in zip(spectra.items(), ("-", "--", "-"), strict=True):
         axes[2].loglog(lab.ell, lab.ell * (lab.ell + 1) * power / (2 * np.pi), style, label=label)
-    axes[2].set(xlabel=ELL, ylabel=f"D_{ELL} [uK^2]")
+    axes[2].set(xlabel=ELL, ylabel=f"D_{ELL} [µK²]")
     axes[2].legend()
     gap, largest = np.abs(spectra["output"] / spectra["input"] - 1).max(), np.nanmax(np.abs(difference))
     lab.claim(
@@ -100,7 +100,7 @@ def balloon(lab: Lab) -> Figure:
         "12. Its signal is recovered at tolerance 1e-6",
         "to 1e-5",
         f"largest error {largest:.1e} of the peak, rms {typical:.1e}",
-        largest < 3e-5,
+        largest <= 1e-5,
         "The stopping rule weighs pixels by their hits, so the thinly seen edge of this scan converges last.",
     )
     return figure
