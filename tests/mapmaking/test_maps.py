@@ -110,6 +110,13 @@ def test_templates_are_solved_with_the_map():
     assert not result.degenerate
 
 
+def test_a_templates_unit_does_not_move_the_stopping_rule():
+    wave = np.sin(np.arange(60_000) / 13)
+    chunks = [ANGLES | {"signal": NOISE + 50 * wave, "templates": {"t": unit * wave}} for unit in (2.0**-30, 2.0**30)]
+    small, large = (solve(chunk, templates=["t"], tolerance=1e-6) for chunk in chunks)
+    assert small.residuals == pytest.approx(large.residuals, rel=1e-6)
+
+
 def test_a_template_that_the_sky_can_mimic_is_reported_and_left_in_the_map(caplog):
     templates = {"sky": seen(SKY[1], THETA, PHI), "fine": RNG.standard_normal(60_000)}
     chunk = ANGLES | {"signal": seen(SKY, THETA, PHI) + 2 * templates["fine"], "templates": templates}

@@ -29,6 +29,10 @@ class AmplitudeSolver:
 
         norms, filtered, varying, unexplained = _overlaps(equations, blocks)
         scale = np.divide(1, norms, out=np.zeros(count), where=norms > 0)
+        # A template's equation sums all samples, in its own unit. In the stopping rule it counts as one pixel's does.
+        weights = equations.sky_blocks[equations.unknowns.owned_pixels, 0]
+        total, pixels = equations.unknowns.team.sum([weights.sum(), np.count_nonzero(weights)])
+        equations.unknowns.template_scales = scale * np.sqrt(total / pixels)
         # In units of each template's norm. Azimuth bins add up to an offset, so their sum is held at zero.
         allowed = basis = null_space(
             np.vstack([np.eye(count)[norms == 0], templates.azimuth_sums * scale * norms.max()])

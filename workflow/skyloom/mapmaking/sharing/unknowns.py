@@ -34,6 +34,7 @@ class Unknowns:
         self.owned = np.full(self.size, team.rank == 0)
         self.owned[self.sky] = np.repeat(self.owned_pixels, stokes)
         self.owned[self.gaps] = self._gap_exchange.owned
+        self.template_scales = np.ones(templates)  # on their entries in a norm
 
     def coarsened(self, levels: int, stokes: int) -> "Unknowns":
         """The same patches of sky, with nside halved up to ``levels`` times, and nothing but sky."""
@@ -78,7 +79,12 @@ class Unknowns:
         return self.team.sum(_owned_dots(a, b, c, self.owned))
 
     def norm(self, x: Array, kind: str = "l2") -> float:
-        return float(self.dots(x, x, x)[0] ** 0.5 if kind == "l2" else max(self.team.gather(np.abs(x).max())))
+        """Of a right-hand side or a residual."""
+        unscaled = x[self.templates].copy()
+        x[self.templates] *= self.template_scales
+        norm = float(self.dots(x, x, x)[0] ** 0.5 if kind == "l2" else max(self.team.gather(np.abs(x).max())))
+        x[self.templates] = unscaled
+        return norm
 
     def bytes_per_sum(self) -> int:
         """What this rank sends out, and gets back, in one ``sum``."""
