@@ -19,7 +19,7 @@ from skyloom.core.units import canonical_unit, convertible, root_of_square, unit
 from skyloom.core.values import whole_number
 from skyloom.maps.columns import stokes_columns
 from skyloom.maps.pixels import check_nside, nested_to_ring
-from skyloom.maps.skymap import SkyMap, checked_beam
+from skyloom.maps.skymap import BEAM_COLUMNS, BEAM_TABLE, SkyMap, checked_beam
 
 _WHAT = "a HEALPix FITS map"
 _SLAB_PIXELS = 1 << 20
@@ -60,6 +60,7 @@ def read_map(
         pixels, solved, columns = _observed(table, stored, groups, index, first_pixel, first.shape)
         if not table.key("SKYLFMT"):
             _mention_empty_zeros(path, stored, columns["values"])
+        window = _beam_window(table)
         forget_unpacked()
         if index is not None:
             _check_pixels(path, pixels, nside)
@@ -73,7 +74,8 @@ def read_map(
             solved=solved,
             columns=columns,
             beam_fwhm_arcmin=None if beam is None else checked_beam(float(beam), f"{path}: header key 'BEAMFWHM'"),
-            pointing=word if (word := _word(table, "POINTING").lower()) in ("nearest", "bilinear") else None,
+            pointing=word if (word := _word(table, "POINTING").lower()) in ("nearest", "bilinear", "beams") else None,
+            beam_window=window,
             partial=index is not None,
             source=str(path),
         )
@@ -96,6 +98,17 @@ def _map_table(path: Path) -> FitsTable:
     if others := [other for other in others if other.rows == table.rows]:
         log.warning("%s: read the map in HDU %s, and ignored %s", path, table.name, listed(t.name for t in others))
     return table
+
+
+def _beam_window(table: FitsTable) -> Array | None:
+    """Other codes' files may hold a table of that name too, with another meaning."""
+    path = table.file.path
+    for other in fits_tables(path, _WHAT) if table.key("SKYLFMT") else ():
+        if other.name == BEAM_TABLE:
+            return np.array([other.columns[name][:] for name in BEAM_COLUMNS])
+    if _word(table, "POINTING") == "BEAMS":
+        raise Refusal(f"{path}: is deconvolved, but its table {BEAM_TABLE} is missing; copy or make the map again")
+    return None
 
 
 def _extent(table: FitsTable, count: int, explicit: bool) -> tuple[int, int]:

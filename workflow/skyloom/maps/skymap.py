@@ -13,6 +13,7 @@ from skyloom.core.values import number, unmasked, whole_number
 from skyloom.maps.pixels import nside_of
 
 UNSEEN = -1.6375e30
+BEAM_TABLE, BEAM_COLUMNS = "BEAM", ("TEMPERATURE", "POLARISATION")  # of a map's file
 _WIDEST_BEAM_ARCMIN = 180 * 60
 
 
@@ -24,8 +25,9 @@ def checked_beam(fwhm_arcmin: Any, field: str = "'beam_fwhm_arcmin'") -> float:
 class SkyMap:
     """The properties are full-sky RING arrays, built on each access, with UNSEEN where nothing is solved.
 
-    ``pointing`` is the model that the map was solved with, nearest or bilinear. ``partial`` says that its file
-    lists only the observed pixels.
+    ``pointing`` is the model that the map was solved with, nearest, bilinear or beams. ``partial`` says that its file
+    lists only the observed pixels. A map with a ``beam_window`` holds the sky under that round beam at the pixels'
+    centres, with no pixel window; its rows are temperature and polarisation, from l = 0.
     """
 
     nside: int
@@ -35,6 +37,7 @@ class SkyMap:
     solved: Array
     columns: dict[str, Array]
     beam_fwhm_arcmin: float | None = None
+    beam_window: Array | None = None
     pointing: str | None = None
     partial: bool = False
     source: str = "map"
@@ -51,6 +54,12 @@ class SkyMap:
             plain["unit"] = canonical_unit(self.unit, self.source) or None
         if self.beam_fwhm_arcmin is not None:
             plain["beam_fwhm_arcmin"] = checked_beam(self.beam_fwhm_arcmin, f"{self.source}: 'beam_fwhm_arcmin'")
+        if self.beam_window is not None:
+            plain["beam_window"] = window = np.asarray(self.beam_window, float)
+            if window.ndim != 2 or len(window) != 2 or window.shape[1] < 3 or not np.isfinite(window).all():
+                raise Refusal(
+                    f"{self.source}: 'beam_window' is not two rows of finite numbers; give l = 0 to 2 or more"
+                )
         for name, value in plain.items():
             object.__setattr__(self, name, value)
 
@@ -131,9 +140,22 @@ def comparable(first: SkyMap, second: SkyMap) -> float:
     return unit_factor(second.unit, first.unit, second.source) if first.unit and second.unit else 1.0
 
 
+def _have_one_beam(first: SkyMap, second: SkyMap) -> bool:
+    """As far as both record one."""
+    if first.beam_window is None or second.beam_window is None:
+        return True
+    shared = min(first.beam_window.shape[1], second.beam_window.shape[1])
+    return np.allclose(first.beam_window[0, :shared], second.beam_window[0, :shared], rtol=0, atol=1e-6)
+
+
 def half_difference(first: SkyMap, second: SkyMap) -> SkyMap:
     """On the pixels that both solve, with zero mean intensity."""
     factor = comparable(first, second)
+    if not _have_one_beam(first, second):
+        raise Refusal(
+            f"{second.source}: its beam window differs from that of {first.source}, so their difference would hold "
+            "sky; make both with --deconvolve-beams and --common-beam"
+        )
     pixels, *places = np.intersect1d(first.pixels[first.solved], second.pixels[second.solved], return_indices=True)
     if not pixels.size:
         raise Refusal(

@@ -18,7 +18,7 @@ from skyloom.core.errors import Refusal
 from skyloom.core.files import FORMAT_VERSION
 from skyloom.core.frames import FRAME_LETTERS
 from skyloom.core.packing import open_output
-from skyloom.maps.skymap import UNSEEN, SkyMap, as_map
+from skyloom.maps.skymap import BEAM_COLUMNS, BEAM_TABLE, UNSEEN, SkyMap, as_map
 
 _SLAB_PIXELS = 1 << 18
 _FITS_BLOCK_BYTES = 2880
@@ -50,6 +50,8 @@ def write_map(
                     rows[name][places] = np.where(solved, values[chosen], UNSEEN)
             file.write(rows.view(np.uint8).data)
         file.write(bytes(-count * row.itemsize % _FITS_BLOCK_BYTES))
+        if sky.beam_window is not None:
+            file.write(_beam_table(sky.beam_window))
 
 
 def partial_advice(sky: SkyMap) -> str | None:
@@ -114,6 +116,16 @@ def _header(
         lines += [f"HISTORY {part}" for part in wrap(escaped(f"{key}: {json.dumps(value, default=str)}"), 72)]
     primary = [_card(*card) for card in (("SIMPLE", True), ("BITPIX", 8), ("NAXIS", 0), ("EXTEND", True))]
     return _block(primary) + _block(lines)
+
+
+def _beam_table(window: Array) -> bytes:
+    """A second table, with a row for each l from 0."""
+    cards: dict[str, Any] = {"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2, "NAXIS1": 16, "NAXIS2": window.shape[1]}
+    cards |= {"PCOUNT": 0, "GCOUNT": 1, "TFIELDS": 2, "EXTNAME": BEAM_TABLE}
+    for number, name in enumerate(BEAM_COLUMNS, 1):
+        cards |= {f"TTYPE{number}": name, f"TFORM{number}": "D"}
+    rows = window.T.astype(">f8").tobytes()
+    return _block([_card(*card) for card in cards.items()]) + rows + bytes(-len(rows) % _FITS_BLOCK_BYTES)
 
 
 def _card(key: str, value: Any) -> str:

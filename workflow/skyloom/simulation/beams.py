@@ -1,0 +1,69 @@
+"""A sky before any beam, which each chunk sees through its own."""
+
+import threading
+
+import numpy as np
+
+from skyloom.core.arrays import Array
+from skyloom.core.frames import rotate
+from skyloom.instrument.beam_modes import beam_modes
+from skyloom.instrument.beams import PENCIL, Beam
+from skyloom.instrument.convolution import Convolver, parts_of, plate_factors
+from skyloom.maps.skymap import UNSEEN, SkyMap
+from skyloom.spectra.harmonics import analyse, multipoles
+from skyloom.spectra.windows import beam_window, pixel_window, window_up_to
+from skyloom.streams.beam_angles import beam_angles
+from skyloom.streams.model import Chunk
+
+_NEGLIGIBLE, _OVERSAMPLING = 1e-5, 2.0
+_KEPT_BYTES, _FEWEST_KEPT = 10**9, 2  # of the beams last used
+_FAINTEST_UNDONE = 1e-3
+
+
+class SharpSky:
+    """``alm`` are T, or T, E and B. A chunk that has no beam gets the ``usual`` one."""
+
+    def __init__(self, alm: Array, lmax: int, frame: str, unit: str, source: str, usual: Beam = PENCIL) -> None:
+        self._alm, self._lmax, self._usual = alm, lmax, usual
+        self.frame, self.unit, self.source = frame, unit, source
+        self._kept: dict[tuple[Beam, int, float, bool], list[tuple[Convolver, Array]]] = {}
+        self._lock = threading.Lock()
+
+    @classmethod
+    def of_map(cls, sky: SkyMap) -> "SharpSky":
+        """Any beam that the map records is undone, and so is its pixel window."""
+        lmax, values = 3 * sky.nside - 1, sky.values
+        if sky.beam_window is None:
+            window = pixel_window(sky.nside, lmax) * beam_window(sky.beam_fwhm_arcmin or 0, lmax)
+        else:
+            window = window_up_to(sky.beam_window, lmax)
+        undone = np.divide(1, window, out=np.zeros_like(window), where=window > _FAINTEST_UNDONE)
+        alm = analyse(np.where(values == UNSEEN, 0, values), lmax)
+        return cls(
+            alm * undone[[0, 1, 1][: len(alm)]][:, multipoles(lmax)], lmax, str(sky.frame), str(sky.unit), sky.source
+        )
+
+    def scanned(self, chunk: Chunk, start: int, stop: int, frame: str) -> Array:
+        """The samples of a chunk whose angles are in ``frame``."""
+        beam, stokes = chunk.beam or self._usual, 1 if chunk.psi is None else len(self._alm)
+        angles, plate_psi = beam_angles(chunk, start, stop, chunk.bad(start, stop), stokes == 3)
+        theta, phi, psi = rotate(angles, frame, self.frame)
+        where, samples = np.array([theta, phi % (2 * np.pi), psi]), np.zeros(stop - start)
+        parts = self._planes(beam, stokes, chunk.pol_efficiency, plate_psi is not None)
+        for number, (convolver, planes) in enumerate(parts):
+            samples += convolver.read(planes, where) * plate_factors(np.asarray(plate_psi), number)
+        return samples
+
+    def _planes(self, beam: Beam, stokes: int, efficiency: float, has_plate: bool) -> list[tuple[Convolver, Array]]:
+        key, kept = (beam, stokes, efficiency, has_plate), self._kept
+        with self._lock:
+            if key not in kept:
+                while (
+                    len(kept) >= _FEWEST_KEPT and sum(p.nbytes for own in kept.values() for _, p in own) > _KEPT_BYTES
+                ):
+                    del kept[next(iter(kept))]
+                parts = parts_of(beam_modes(beam, self._lmax), stokes, efficiency, has_plate)
+                convolvers = [Convolver(part, _NEGLIGIBLE, _OVERSAMPLING) for part in parts]
+                kept[key] = [(convolver, convolver.planes(self._alm)) for convolver in convolvers]
+            kept[key] = kept.pop(key)  # now the latest
+            return kept[key]
