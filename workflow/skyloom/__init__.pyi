@@ -3,6 +3,7 @@ from .calibration.stage import calibrate as calibrate
 from .circles.averaging import average as average
 from .config.loading import snakefile as snakefile
 from .core.errors import Refusal as Refusal
+from .instrument.beams import Beam as Beam
 from .instrument.noise import NoiseModel as NoiseModel
 from .mapmaking.api import make_map as make_map
 from .mapmaking.settings import MapSettings as MapSettings

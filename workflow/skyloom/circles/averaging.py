@@ -15,6 +15,7 @@ from skyloom.core.errors import Refusal
 from skyloom.core.frames import Angles, to_angles
 from skyloom.core.parallel import Team
 from skyloom.core.trigonometry import cos_sin
+from skyloom.streams.beam_angles import beam_angles, has_angled_beam
 from skyloom.streams.lag import without_lag
 from skyloom.streams.model import Chunk, Circles, Computed, Stream
 from skyloom.streams.phase import phase_bins
@@ -51,7 +52,7 @@ class Averager:
 
     def _averaged(self, index: int, chunk: Chunk) -> Chunk:
         periods, bins = self._periods[index], self._bins[index]
-        length = bins * len(periods.numbers)
+        length, angled = bins * len(periods.numbers), _keeps_beam_angle(chunk)
 
         def geometry(start: int, stop: int) -> Array:
             # Flags, counts and angles of a slab are asked for one after the other.
@@ -69,7 +70,8 @@ class Averager:
             signal=self._mean(index, chunk, "signal"),
             templates={name: self._mean(index, chunk, f"templates/{name}") for name in chunk.templates},
             pointing=pointing,
-            psi=Computed(length, lambda lo, hi: geometry(lo, hi)[2]) if self._has_psi(chunk) else None,
+            psi=Computed(length, lambda lo, hi: geometry(lo, hi)[2]) if self._has_psi(chunk) or angled else None,
+            plate_psi=Computed(length, lambda lo, hi: geometry(lo, hi)[4]) if angled else None,
             flags=Computed(length, lambda lo, hi: geometry(lo, hi)[3] == 0),
             counts=Computed(length, lambda lo, hi: geometry(lo, hi)[3]),
             period=Computed(length, lambda lo, hi: periods.numbers[np.arange(lo, hi) // bins]),
@@ -80,7 +82,7 @@ class Averager:
             circles=Circles(bins, turns),
             **{
                 name: getattr(chunk, name)
-                for name in ("detector", "name", "start_s", "pol_efficiency", "noise", "file")
+                for name in ("detector", "name", "start_s", "pol_efficiency", "noise", "beam", "file")
             },
         )
 
@@ -123,7 +125,7 @@ class Averager:
         return Computed(length, lambda lo, hi: self._over_circles(index, lo, hi, of_circle).T)
 
     def _geometry(self, index: int, chunk: Chunk, circle: int) -> Array:
-        """Rows theta, phi, psi and count."""
+        """Rows theta, phi, psi and count, and psi less the beam's angle if that matters."""
         span, where, counts = self._binned(index, chunk, circle)
         theta, phi, psi = chunk.angles(*span, self._has_psi(chunk))
         sums, total = (
@@ -137,7 +139,28 @@ class Averager:
                 f"would cancel {1 - kept:.0%} of Q and U; map without averaging, or average with --stokes I"
             )
         counts *= np.count_nonzero(counts[:-1]) > 1  # a lone bin would measure only its circle's offset
-        return np.array([*to_angles(sums[:3])[:2], np.arctan2(sums[4], sums[3]) / 2, counts[:-1]])
+        rows = [*to_angles(sums[:3])[:2], np.arctan2(sums[4], sums[3]) / 2, counts[:-1]]
+        if _keeps_beam_angle(chunk):
+            beam_psi = _mean_beam_angle(chunk, span, where, len(counts))
+            rows[2] = beam_psi if psi is None else rows[2]
+            rows.append(rows[2] - beam_psi)
+        return np.array(rows)
+
+
+def _keeps_beam_angle(chunk: Chunk) -> bool:
+    return has_angled_beam(chunk) and chunk.psi is not None
+
+
+def _mean_beam_angle(chunk: Chunk, span: tuple[int, int, Array | None], bins: Array, count: int) -> Array:
+    """Unlike a polariser, a beam need not be the same after half a turn. The last bin holds the flagged samples."""
+    psi = np.asarray(beam_angles(chunk, *span, False)[0].psi)
+    sine, cosine = (np.bincount(bins, wave(psi), count)[:-1] for wave in (np.sin, np.cos))
+    if np.hypot(sine, cosine).sum() < _LEAST_ALIGNMENT * np.count_nonzero(bins < count - 1):
+        raise Refusal(
+            f"{chunk}: the beam's angle changes from turn to turn, so averaging would blur its shape; "
+            "give a half-wave plate's part of 'psi' as the dataset 'plate_psi', or map without averaging"
+        )
+    return np.arctan2(sine, cosine)
 
 
 @kernel

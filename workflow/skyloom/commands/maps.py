@@ -10,6 +10,7 @@ from typer import Option
 from skyloom.commands.masks import SourceMask, read_mask
 from skyloom.commands.options import with_options
 from skyloom.commands.stage import FrameOption, MaskFrame, NoiseFile, Output, Streams, Tabulated, Threads, stage
+from skyloom.core.errors import Refusal
 from skyloom.core.parallel import log
 from skyloom.mapmaking.settings import MapSettings
 from skyloom.maps.skymap import checked_beam
@@ -32,6 +33,9 @@ def make_map(
     detector: Annotated[list[str] | None, Option(help="Use only this detector; may be repeated.")] = None,
     split: Annotated[Split | None, Option(help="Use half of the mission, or every other period.")] = None,
     beam_fwhm_arcmin: Annotated[float | None, Option(help="Record this beam in the header, for `spectrum`.")] = None,
+    common_beam: Annotated[
+        bool, Option("--common-beam", help="Deconvolve to the mean beam of all detectors, also those left out.")
+    ] = False,
     checkpoint: Annotated[Path | None, Option(help="Save the solver's state here, and resume from it.")] = None,
     checkpoint_seconds: Annotated[float, Option(min=0, help="Time between checkpoints.")] = 600,
     threads: Threads = None,
@@ -45,12 +49,16 @@ def make_map(
     with stage(context) as run:
         settings = MapSettings.taken_from(options)
         beam_arcmin = None if beam_fwhm_arcmin is None else checked_beam(beam_fwhm_arcmin)
-        stream = select_detectors(read_modelled(streams, noise, "table" if tabulated else noise_model), detector or [])
+        if beam_arcmin is not None and settings.deconvolve_beams:
+            raise Refusal("--beam-fwhm-arcmin contradicts --deconvolve-beams, which records its own beam; leave it out")
+        whole = read_modelled(streams, noise, "table" if tabulated else noise_model)
+        stream = select_detectors(whole, detector or [])
         stream = (select_split(stream, split) if split else stream).in_frame(frame or stream.frame)
         result = api.make_map(
             stream,
             settings,
             source_mask=read_mask(source_mask, source_mask_frame),
+            common_beam=whole if common_beam else None,
             checkpoint=checkpoint,
             checkpoint_seconds=checkpoint_seconds,
             comm=run.team.comm,

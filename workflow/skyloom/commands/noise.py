@@ -17,7 +17,7 @@ _MOST_LOGGED = 16
 
 
 @with_options(NoiseSettings)
-@with_options(MapSettings, only=(*MODEL_KEYS, *LIMIT_KEYS))
+@with_options(MapSettings, only=(*MODEL_KEYS, *LIMIT_KEYS, "deconvolve_beams"))
 def noise(
     context: typer.Context,
     streams: Streams,

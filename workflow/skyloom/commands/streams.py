@@ -1,5 +1,6 @@
 """Commands that lead to a stream: theory, sky, simulate, average."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -61,9 +62,11 @@ def sky(
             run.team.threads,
         )
         run.settings["sky"], run.record["seed"] = settings.sky.model_dump(), settings.seed
-        run.team.on_root(
-            lambda: write_map(output, model.realise(settings.realisation), run.settings["sky"] | run.record)
+        beams = [[beam] for beam in settings.beams.values()]
+        draw = (
+            partial(model.under_beams, beams, nside=settings.sky.nside, frame=model.frame) if beams else model.realise
         )
+        run.team.on_root(lambda: write_map(output, draw(settings.realisation), run.settings["sky"] | run.record))
 
 
 def simulate(

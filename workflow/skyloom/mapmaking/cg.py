@@ -24,6 +24,7 @@ class Progress:
     direction: Array | None = None
     applied: Array | None = None  # Sigma times the direction
     converged: bool = False
+    falls: list[float] = field(default_factory=list)  # by how much each step has lowered chi-square
 
     @property
     def iterations(self) -> int:
@@ -43,11 +44,13 @@ def conjugate_gradient(
     verify: bool = True,
     start: Progress | None = None,
     observe: Callable[[Progress], None] = lambda _: None,
+    settled: Callable[[Progress], bool] = lambda _: False,
 ) -> Progress:
     """Solve ``apply(x) = b``.
 
     Steps may use the less precise ``apply_quickly``. With ``verify``, convergence is declared only on
-    the true residual ``b - apply(x)``; if that falls short, the steps go on from it.
+    the true residual ``b - apply(x)``; if that falls short, the steps go on from it. ``settled`` is a further
+    rule that may end the solve.
     """
     scale = unknowns.norm(b, norm) or 1.0
     state = start or Progress(unknowns.zeros(), b.copy())
@@ -55,7 +58,7 @@ def conjugate_gradient(
     while True:
         goal = max(tolerance, _SINGLE_PRECISION_REACH * state.residuals[-1]) if apply_quickly else tolerance
         stalled = False
-        while state.residuals[-1] > goal and state.iterations < max_iterations:
+        while state.residuals[-1] > goal and state.iterations < max_iterations and not settled(state):
             if stalled := not _step(state, apply_quickly or apply, precondition, unknowns):
                 break
             state.residuals.append(unknowns.norm(state.r, norm) / scale)
@@ -66,7 +69,7 @@ def conjugate_gradient(
             state.residuals[-1] = unknowns.norm(state.r, norm) / scale
             if state.residuals[-1] > 2 * updated:
                 state.direction = None
-        state.converged = state.residuals[-1] <= tolerance
+        state.converged = state.residuals[-1] <= tolerance or settled(state)
         hopeless = not np.isfinite(state.residuals[-1]) or (stalled and not apply_quickly)
         if state.converged or hopeless or state.iterations >= max_iterations:
             return state
@@ -86,6 +89,7 @@ def _step(state: Progress, apply: Operator, precondition: Operator, unknowns: Un
     if not curvature > 0:
         return False
     length = slope / curvature
+    state.falls.append(float(length * slope))
     _add_scaled(state.x, length, direction)
     _add_scaled(state.r, -length, applied)
     state.direction, state.applied = direction, applied

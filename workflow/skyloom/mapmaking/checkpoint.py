@@ -31,6 +31,7 @@ _NAMED_IF_SET = (
     "sources",
     "azimuth_span",
     "airmass",
+    "deconvolve_beams",
 )  # so that files from before these settings still match
 
 
@@ -97,7 +98,9 @@ class Checkpoint:
             if np.any(stored[places] != keys) or np.abs(b[places] - self._b).max() > 1e-10 * np.abs(b).max():
                 return None
             return Progress(
-                residuals=file["residuals"][:].tolist(), **{name: file[name][:][places] for name in _VECTORS}
+                residuals=file["residuals"][:].tolist(),
+                falls=file["falls"][:].tolist() if "falls" in file else [],
+                **{name: file[name][:][places] for name in _VECTORS},
             )
 
     def observe(self, state: Progress) -> None:
@@ -126,6 +129,7 @@ class Checkpoint:
         order = np.argsort(keys, kind="stable")
         small = {
             "residuals": np.array(state.residuals),
+            "falls": np.array(state.falls),
             "step": np.frombuffer(json.dumps(self.step).encode(), np.uint8),
         }
         vectors = {"b": self._b} | {name: getattr(state, name) for name in _VECTORS}

@@ -40,13 +40,17 @@ class NormalEquations:
 
         def data(tile: Tile, _: TilePointing) -> Fill:
             signal = bridged_signal(chunks[tile.chunk_index], tile)
-            return filled_from(_less_offset(signal, tile) if filtered else signal)
+            return filled_from(less_offset(signal, tile) if filtered else signal)
 
         return self._weigh_and_project(data, np.float64, filtered)
 
+    def fitted(self, x: Array, tile: Tile, pointing: TilePointing) -> Array:
+        """P x over a tile and its overlaps."""
+        return pointing.samples(x)
+
     def residual(self, x: Array, chunks: Sequence[Chunk], tile: Tile, pointing: TilePointing) -> Array:
         """d - P x over a tile and its overlaps, less an arbitrary offset."""
-        return _less_offset(bridged_signal(chunks[tile.chunk_index], tile) - pointing.samples(x), tile)
+        return less_offset(bridged_signal(chunks[tile.chunk_index], tile) - self.fitted(x, tile, pointing), tile)
 
     def binned_sky(self, x: Array) -> Array:
         """The right-hand side of a binned map of the fitted sky, which is P x less the templates."""
@@ -162,7 +166,7 @@ class NormalEquations:
         return total / norm
 
 
-def _less_offset(samples: Array, tile: Tile) -> Array:
+def less_offset(samples: Array, tile: Tile) -> Array:
     """The filter is blind to an offset, but its rounding errors are not."""
     by_circle = samples.reshape(1 if tile.half else tile.rows, -1)
     return (by_circle - by_circle[:, :1]).ravel()

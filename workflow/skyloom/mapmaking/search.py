@@ -24,7 +24,7 @@ from skyloom.streams.model import Stream
 
 _SUSPICIOUS_SIGMAS = 4.0
 _CLEAR_GAIN = 1.0  # in units of the scatter of chi-square between two forms that fit equally well
-_FAR_NOISIER = 4.0
+FAR_NOISIER = 4.0
 _SOURCE_ROUNDS = 3
 _SOURCE_GROWTH = 1.1  # a round that adds less than this is not worth another solve
 
@@ -196,7 +196,7 @@ def report(fit: Fit, gain: float | None) -> None:
 
 
 def warn_of_noise_model(fit: Fit) -> None:
-    if fit.evidence.variance > _FAR_NOISIER and not fit.is_exact:
+    if fit.evidence.variance > FAR_NOISIER and not fit.is_exact:
         log.warning(
             "%s: the map leaves %.3g times the variance that the noise model allows, so neither its weights nor its "
             "covariance can be trusted; run `skyloom clean` and `skyloom noise`, and pass --noise",

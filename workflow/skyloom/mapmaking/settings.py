@@ -42,6 +42,9 @@ class MapSettings(Options):
     sources: Literal["auto", "none"] = option(
         "auto", "auto finds bright sources that the pointing cannot describe, and keeps them from spreading stripes."
     )
+    deconvolve_beams: bool = option(
+        False, "Undo each detector's own beam, and map the sky under their mean round beam."
+    )
     tolerance: float = option(1e-6, "Stop when the residual is this fraction of the right-hand side.", fraction)
     norm: Literal["l2", "linf"] = option("l2", "The norm of that rule: l2 or linf.")
     max_iterations: int = option(1000, "Give up after this many iterations.", within(1, 10**12))
@@ -68,3 +71,13 @@ class MapSettings(Options):
         super().__post_init__()
         if self.pointing == "bilinear" and self.preconditioner == "folded":
             raise Refusal("'preconditioner' folded is not built for 'pointing' bilinear; use auto or two-level")
+        for name, only in {"method": "gls", "pointing": "auto", "preconditioner": "auto"}.items():
+            if self.deconvolve_beams and getattr(self, name) != only:
+                raise Refusal(f"'deconvolve_beams' is not built for {name!r} {getattr(self, name)}; use {only}")
+
+
+def refuse_sources_under_beams(settings: MapSettings, source_mask: object) -> None:
+    if settings.deconvolve_beams and source_mask is not None:
+        raise Refusal(
+            "'deconvolve_beams' is not built for a 'source_mask'; leave it out, as the beams describe sources"
+        )

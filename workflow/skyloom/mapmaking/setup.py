@@ -71,8 +71,9 @@ class Layout:
         thinned = _thinned(tiles)
         self.thinned = [tile for tile in self.tiles if tile in thinned]
 
-    def pointing(self, name: str = "nearest", sources: Array | None = None) -> Pointing:
-        settings, form, stokes = self._settings, FORMS[name](), len(self._settings.stokes)
+    def pointing(self, form: str | Form = "nearest", sources: Array | None = None) -> Pointing:
+        settings, stokes = self._settings, len(self._settings.stokes)
+        form = FORMS[form]() if isinstance(form, str) else form
         budget = pointing_budget_bytes(
             self.team,
             self.tiles,
@@ -81,6 +82,7 @@ class Layout:
             settings.memory_gb,
             self._stream,
             extra_bytes_a_pixel=form.bytes_a_pixel,
+            extra_bytes=form.fixed_bytes,
         )
         sources = np.zeros(0, int) if sources is None else sources
         return Pointing(self.team, self.tiles, settings.nside, stokes, form, self._templates, budget, sources)

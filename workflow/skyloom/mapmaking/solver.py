@@ -63,6 +63,7 @@ class MapMaker:
         self.team, self.unknowns = pointing.team, pointing.unknowns
         self.equations = NormalEquations(pointing, weights)
         self._blocks = BlockSolver(self.equations.white_blocks)
+        self.settled: Callable[[Progress], bool] = lambda _: False  # a rule to end by, besides the tolerance
 
     @classmethod
     def for_stream(
@@ -131,6 +132,7 @@ class MapMaker:
             verify=verify,
             start=start,
             observe=report,
+            settled=self.settled,
         )
 
     def solution(
@@ -176,13 +178,13 @@ class MapMaker:
             means += missed + self._binned(self.equations.binned_residual(x, chunks, missed))
         return means
 
-    def solve(self, chunks: Sequence[Chunk]) -> MapResult:
+    def solve(self, chunks: Sequence[Chunk], checkpoint: Checkpoint | None = None) -> MapResult:
         """The map of the signal in ``chunks``, which must have the stream's pointing and flags."""
         if self.settings.method == "binned":
             samples, sky = self._samples, self._sky_map(self.binned(chunks), zero_mean=False)
             details = {"pointing": "nearest"}
             return MapResult(sky=sky, iterations=0, converged=True, residuals=[], samples=samples, details=details)
-        solution = self.solution(chunks)
+        solution = self.solution(chunks, checkpoint=checkpoint)
         self.require_convergence(solution)
         return self.result(solution, self.in_pixels(solution.x, chunks))
 

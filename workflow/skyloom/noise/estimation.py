@@ -7,7 +7,7 @@ from skyloom.core.arrays import Array
 from skyloom.core.errors import Refusal
 from skyloom.core.parallel import Team, log
 from skyloom.mapmaking.search import findings_of, report
-from skyloom.mapmaking.settings import MapSettings
+from skyloom.mapmaking.settings import MapSettings, refuse_sources_under_beams
 from skyloom.mapmaking.sources import masked_sources
 from skyloom.maps.pixels import in_nested_order
 from skyloom.maps.skymap import SkyMap, as_map
@@ -50,6 +50,7 @@ def estimate_noise(
         iterations=iterations, per_chunk=per_chunk, shared_modes=shared_modes, mode_gains=mode_gains
     )
     team = Team(comm, threads)
+    refuse_sources_under_beams(settings, source_mask)
     varying = without_constant(with_short_chunks_held(stream), team)
     used = _unmasked(varying, mask if mask is None else as_map(mask, "mask"))
     sources = masked_sources(source_mask, stream, settings.nside)
@@ -65,6 +66,8 @@ def estimate_noise(
         if mask is not None:  # the map will see sky that this fit did not
             settled = findings.pointing == "bilinear" or settings.pointing != "auto"
             findings = replace(findings, sources=None) if settled else None
+    if settings.deconvolve_beams and options.iterations:
+        _with_beams(rounds, options.iterations)
     estimate = rounds.estimate(options.per_chunk)
     _say_what_failed(estimate, stream)
     places = team.on_root(lambda: places_deg(varying, estimate.shares))
@@ -85,6 +88,13 @@ def _in_rounds(stream: Stream, settings: MapSettings, options: NoiseSettings, te
         # A first model of shared noise can be far too loud, and a draw from it would keep it so.
         rounds.measure_noise(rounds.fit_sky(last=last), restore=last or not rounds.is_coarse)
     return rounds
+
+
+def _with_beams(rounds: Rounds, most: int) -> None:
+    number, rounds.is_settled = 0, False
+    while ((number := number + 1) <= most and not rounds.is_settled) or rounds.is_coarse:
+        log.info("noise iteration %d with the beams", number)
+        rounds.measure_noise(rounds.fit_beams())
 
 
 def _unmasked(stream: Stream, mask: SkyMap | None) -> Stream:

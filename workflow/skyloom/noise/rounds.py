@@ -7,6 +7,7 @@ import numpy as np
 from skyloom.core.arrays import Array
 from skyloom.core.parallel import Team
 from skyloom.instrument.noise import NoiseModel
+from skyloom.mapmaking.deconvolution import BeamMapMaker
 from skyloom.mapmaking.search import Fit, Search
 from skyloom.mapmaking.settings import MapSettings
 from skyloom.mapmaking.setup import Layout, build_weights
@@ -43,7 +44,8 @@ class Rounds:
         self, stream: Stream, settings: MapSettings, team: Team, masked: Array, shared_modes: int | None = 0
     ) -> None:
         self.stream = replace(without_lag(stream), findings=None)
-        self._settings, self._sources, self._team = replace(settings, method="gls"), masked, team
+        self._settings = replace(settings, method="gls", deconvolve_beams=False)
+        self._sources, self._team = masked, team
         self._lay_out(Found())
         self._finder = ModeFinder(self.stream, self.layout, shared_modes)
         self._detectors = np.unique([chunk.detector for chunk in stream.chunks], return_inverse=True)[1]
@@ -129,11 +131,18 @@ class Rounds:
         self._sources = self.fit.maker.pointing.sources
         return self.fit
 
+    def fit_beams(self) -> Fit:
+        """With the latest noise. What the beams' shapes leave in a map of pixels would otherwise pass for noise."""
+        modelled = self.estimate().apply(self.stream)
+        maker = BeamMapMaker(modelled, self._settings, self.layout)
+        maker.require_convergence(solution := maker.solution(modelled.chunks))
+        return Fit(maker, solution, self.layout)
+
     def measure_noise(self, fit: Fit, *, restore: bool = True) -> None:
         """``restore`` puts back the noise that the map and the gaps absorb."""
         before = self.shares
         (self._measure_shared_noise if self._in_blocks else self._measure_own_noise)(fit, restore)
-        decided = fit.form == "nearest" or (self.gain or np.inf) >= _DECISIVE_GAIN
+        decided = fit.form != "bilinear" or (self.gain or np.inf) >= _DECISIVE_GAIN
         same_modes = [len(own) for own in before.values()] == [len(own) for own in self.shares.values()]
         # An error of the model goes into the estimate with the share that is absorbed, and most through the gaps.
         leeway = min(_MOST_LEEWAY, _HARMLESS_ERROR / _absorbed_share(fit.maker, gap_factor=4))
@@ -174,7 +183,7 @@ class Rounds:
         return bridged_signal(self.stream.chunks[tile.chunk_index], tile)[tile.core]
 
     def _left_by(self, maker: MapMaker, x: Array) -> Series:
-        return lambda tile: self._data(tile) - maker.pointing.of(tile).samples(x)[tile.core]
+        return lambda tile: self._data(tile) - maker.equations.fitted(x, tile, maker.pointing.of(tile))[tile.core]
 
     def _white_maker(self, nets: Array) -> MapMaker:
         chunks = [replace(c, noise=NoiseModel(net=float(net))) for c, net in zip(self.stream.chunks, nets, strict=True)]

@@ -6,6 +6,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from skyloom.core.frames import Frame
 from skyloom.core.sections import InputFile, Section, not_negative, positive
+from skyloom.instrument.beams import Beam
 from skyloom.instrument.detector import Detector
 from skyloom.instrument.scans import Balloon, Ground, Precessing, Spinner
 from skyloom.maps.pixels import check_nside
@@ -22,7 +23,7 @@ MOST_FWHM_ARCMIN, _MOST_UK = 21600, 1e15
 
 class UserMap(Section):
     path: InputFile
-    """A HEALPix FITS file, added as it is: no beam is applied."""
+    """A HEALPix FITS file, added as it is: no beam is applied but the detectors' own."""
     frame: Frame | None = None
     """Needed if its header does not say."""
     unit: str | None = None
@@ -166,6 +167,7 @@ class Simulation(Section):
         if self.orbital_dipole and self.sky.dipole:
             raise ValueError("'orbital_dipole' brings the solar dipole with it; set 'sky.dipole' to false")
         self._check_size()
+        _ = self.beams
         return self
 
     @property
@@ -175,6 +177,17 @@ class Simulation(Section):
     @property
     def is_uncalibrated(self) -> bool:
         return self.has_dipoles or (self.gains.vary and self.content != "noise")
+
+    @property
+    def beams(self) -> dict[str, Beam]:
+        """Each detector's, if any has one of its own."""
+        own = any(detector.has_beam for detector in self.detectors)
+        return {detector.name: detector.beam(self.sky.fwhm_arcmin) for detector in self.detectors} if own else {}
+
+    @property
+    def scans_pixels(self) -> bool:
+        """Whether the sky is read as constant in pixels. Beams see it smooth."""
+        return self.sky.sampling == "pixel" and not self.beams
 
     def _check_size(self) -> None:
         period_samples = self.sample_rate_hz * (60 / self.spinner.spin_rpm if self.circles else self.period_s)

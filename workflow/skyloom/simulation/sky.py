@@ -1,15 +1,22 @@
 """The simulated sky: the CMB, which changes with the realisation, and all that does not."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from healpy import Rotator
 
 from skyloom.core.arrays import Array
 from skyloom.core.errors import Refusal
+from skyloom.core.frames import FRAME_LETTERS
 from skyloom.core.units import unit_factor
+from skyloom.instrument.beam_modes import mean_window
+from skyloom.instrument.beams import PENCIL, Beam
 from skyloom.maps.reader import read_map
 from skyloom.maps.resample import resampled
 from skyloom.maps.skymap import SkyMap
+from skyloom.simulation.beams import SharpSky
 from skyloom.simulation.foregrounds import foreground_alm
 from skyloom.simulation.seeds import generator
 from skyloom.simulation.settings import Sky
@@ -47,8 +54,11 @@ class SkyModel:
         cmb = 0 if realisation is None else self._smoothed(self._cmb_alm(realisation))
         return SkyMap.from_array(cmb + self._fixed, frame=self.frame, unit="uK")
 
-    def for_survey(self, survey: Stream, realisation: int) -> SkyMap | SmoothSky:
-        """Smooth if the settings say so, or if the survey's own data were found to be."""
+    def for_survey(self, survey: Stream, realisation: int) -> SkyMap | SmoothSky | SharpSky:
+        """Smooth if the settings say so, or if the survey's own data were found to be. Sharp if it has beams."""
+        if any(chunk.beam for chunk in survey.chunks):
+            usual = Beam(fwhm_arcmin=self.settings.fwhm_arcmin) if self.settings.fwhm_arcmin else PENCIL
+            return SharpSky(self._sharp(realisation), self._lmax, self.frame, "uK", SmoothSky.source, usual)
         found_smooth = survey.findings is not None and survey.findings.pointing == "bilinear"
         return (
             self.smooth(realisation) if found_smooth or self.settings.sampling == "exact" else self.realise(realisation)
@@ -58,6 +68,26 @@ class SkyModel:
         """The same sky before it is averaged over pixels."""
         alm = self._windowed(self._cmb_alm(realisation) + self._foregrounds, self._beam)
         return SmoothSky(alm + self._users_alm, self._lmax, self.frame)
+
+    def under_beams(
+        self,
+        beams: Sequence[Sequence[Beam]],
+        realisation: int | None,
+        nside: int,
+        frame: str,
+        *,
+        averaged: bool = False,
+    ) -> SkyMap:
+        """The sky under the detectors' mean round beam, at the pixels' centres or ``averaged`` over them."""
+        window = mean_window(beams, self._lmax) * (pixel_window(nside, self._lmax) if averaged else 1)
+        alm = self._windowed(self._sharp(realisation), window)
+        if frame != self.frame:
+            alm = Rotator(coord=[FRAME_LETTERS[self.frame], FRAME_LETTERS[frame]]).rotate_alm(alm)
+        values = synthesise(alm, nside, self._lmax, self._threads)
+        return replace(SkyMap.from_array(values, frame=frame, unit="uK"), beam_window=window)
+
+    def _sharp(self, realisation: int | None) -> Array:
+        return (0 if realisation is None else self._cmb_alm(realisation)) + self._foregrounds + self._users_alm
 
     def _cmb_alm(self, realisation: int) -> Array:
         ell = multipoles(self._lmax)

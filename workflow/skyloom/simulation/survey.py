@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from skyloom.core.units import unit_factor
 from skyloom.maps.pixels import in_nested_order, nested_pixels
 from skyloom.maps.skymap import UNSEEN, SkyMap
 from skyloom.simulation.arrays import shares_of
+from skyloom.simulation.beams import SharpSky
 from skyloom.simulation.noise import Key, circle_noise, shared_noise, stream_noise
 from skyloom.simulation.settings import NoisePiece, Simulation
 from skyloom.simulation.smooth import SmoothSky
@@ -22,6 +24,8 @@ from skyloom.streams.groups import shares_noise, simultaneous
 from skyloom.streams.lag import as_recorded
 from skyloom.streams.model import Chunk, Circles, Computed, Stream
 from skyloom.streams.track import Track
+
+Sky: TypeAlias = SkyMap | SmoothSky | SharpSky
 
 
 def scan_frame(settings: Simulation) -> str:
@@ -36,7 +40,7 @@ def empty_survey(settings: Simulation) -> Stream:
         period_samples = round(turn_s * rate_hz)
         rate_hz = period_samples / turn_s
     pieces = settings.noise_pieces or [NoisePiece()]
-    chunks = []
+    chunks, beams = [], settings.beams
     shares = shares_of(settings.detectors, settings.shared_modes, settings.seed)
     for detector, shared in zip(settings.detectors, shares, strict=True):
         for number, (first, last) in enumerate(slabs(0, settings.periods, settings.chunk_periods or settings.periods)):
@@ -64,6 +68,7 @@ def empty_survey(settings: Simulation) -> Stream:
                         shared=shared,
                     ),
                     flags=track.flags(length),
+                    beam=beams.get(detector.name),
                     circles=Circles(period_samples, turns) if settings.circles else None,
                     # Circles are drawn as `average` would leave them.
                     time_constant_s=0.0 if settings.circles else detector.time_constant_s,
@@ -76,7 +81,7 @@ def empty_survey(settings: Simulation) -> Stream:
     return in_orbit(survey) if settings.orbital_dipole else survey
 
 
-def observe(survey: Stream, sky: SkyMap | SmoothSky | None, noise_key: Key | None) -> Stream:
+def observe(survey: Stream, sky: Sky | None, noise_key: Key | None) -> Stream:
     """The survey's pointing and flags, with a new signal: the sky, noise of each chunk's model, or both.
 
     A detector's noise runs on from each of its chunks into the next.
@@ -136,10 +141,15 @@ def _noise(chunk: Chunk, key: Key, first: int, start: int, stop: int) -> Array:
     return circles[start % bins :][: stop - start]
 
 
-def _scanner(sky: SkyMap | SmoothSky, survey: Stream) -> Callable[[Chunk, int, int], Array]:
+def _scanner(sky: Sky, survey: Stream) -> Callable[[Chunk, int, int], Array]:
     if not (sky.frame and sky.unit):
         raise Refusal(f"{sky.source}: 'COORDSYS' or 'TUNIT1' is missing; give the sky's frame and unit")
     factor = unit_factor(sky.unit, survey.unit, sky.source)
+    if isinstance(sky, SkyMap) and any(chunk.beam for chunk in survey.chunks):
+        sky = SharpSky.of_map(sky)
+    if isinstance(sky, SharpSky):
+        sharp = sky
+        return lambda chunk, start, stop: factor * sharp.scanned(chunk, start, stop, survey.frame)
     read, polarised = (sky.at, sky.polarised) if isinstance(sky, SmoothSky) else _pixel_reader(sky)
 
     def scan(chunk: Chunk, start: int, stop: int) -> Array:
@@ -179,7 +189,7 @@ def simulated_stream(
     return observe(survey, seen, noise_key)
 
 
-def _drawn_sky(settings: Simulation, survey: Stream, theory: Array | None) -> SkyMap | SmoothSky:
+def _drawn_sky(settings: Simulation, survey: Stream, theory: Array | None) -> Sky:
     from skyloom.simulation.sky import SkyModel  # healpy and astropy, which a given sky does not need
 
     model = SkyModel(settings.sky, settings.seed, survey.frame, theory)

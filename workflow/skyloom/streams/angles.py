@@ -18,7 +18,7 @@ def looks_like_degrees(name: str, values: Array) -> bool:
     largest = np.abs(values).max(initial=0)
     if name == "elevation":
         return bool(largest > np.pi)
-    if name == "psi" and largest <= _FOLDED_PLATE_RAD and values.size and np.ptp(values) > np.pi:
+    if name.endswith("psi") and largest <= _FOLDED_PLATE_RAD and values.size and np.ptp(values) > np.pi:
         return False
     # An angle that is left to grow, as that of a wheel, may have any size.
     return bool(_TWO_TURNS < largest <= _TWO_TURNS_DEG and not _drifts(values))

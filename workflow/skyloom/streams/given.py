@@ -11,7 +11,7 @@ from skyloom.core.units import factor_to, unit_factor
 from skyloom.core.values import mask_of, number, unmasked
 from skyloom.instrument.noise import NoiseModel
 
-ANGLES = ("theta", "phi", "psi", "phase", "azimuth", "elevation")
+ANGLES = ("theta", "phi", "psi", "phase", "azimuth", "elevation", "plate_psi")
 _NOISE_UNITS = {"net": "", "knee_hz": "Hz", "alpha": "", "f_min_hz": "Hz"}
 
 

@@ -13,13 +13,26 @@ from skyloom.core.frames import Angles, frame_name, rotate, rotation_matrix
 from skyloom.core.parallel import log
 from skyloom.core.units import canonical_unit, unit_factor
 from skyloom.core.values import number, unmasked
+from skyloom.instrument.beams import Beam
 from skyloom.instrument.lag import LONGEST_SAMPLES
 from skyloom.instrument.noise import NoiseModel
 from skyloom.streams.angles import is_continuous, is_unwrapped
 from skyloom.streams.findings import Findings
 from skyloom.streams.given import plain_column, plain_noise
 
-COLUMNS = ("signal", "theta", "phi", "psi", "flags", "period", "phase", "azimuth", "elevation", "velocity_kms")
+COLUMNS = (
+    "signal",
+    "theta",
+    "phi",
+    "psi",
+    "flags",
+    "period",
+    "phase",
+    "azimuth",
+    "elevation",
+    "velocity_kms",
+    "plate_psi",
+)
 LAG_FIELDS = ("time_constant_s", "undone_time_constant_s")
 SLAB_SAMPLES = 1 << 18
 _SINGLE_PRECISION_SLACK = 1e-6
@@ -85,6 +98,7 @@ class Chunk:
     azimuth: Column | None = None
     elevation: Column | None = None
     velocity_kms: Column | None = None
+    plate_psi: Column | None = None  # the part of psi that a half-wave plate adds, and that does not turn the beam
     templates: Mapping[str, Column] = field(default_factory=dict)
     detector: str = "detector"
     name: str = "0"
@@ -92,6 +106,7 @@ class Chunk:
     pol_efficiency: float = 1.0
     noise: NoiseModel | None = None
     time_constant_s: float = 0.0
+    beam: Beam | None = None
     # The fields below are set by skyloom's own readers and stages.
     pointing: Callable[[int, int, bool], Angles] | None = None
     circles: Circles | None = None
@@ -110,6 +125,8 @@ class Chunk:
             raise Refusal(
                 f"{self}: 'sample_rate_hz' is {self.sample_rate_hz}; give a rate above zero, from 1e-9 to 1e9"
             )
+        if not isinstance(self.beam, Beam | None):
+            raise Refusal(f"{self}: 'beam' is {self.beam!r:.60}; give a Beam")
         if not self.joined_turns > 0:
             raise Refusal(f"{self}: 'joined_turns' is {self.joined_turns}; run `skyloom average` again")
         if not abs(self.pol_efficiency) <= 1.5:

@@ -17,6 +17,7 @@ from skyloom.core.frames import same_frame
 from skyloom.core.opened import OpenedFile
 from skyloom.core.parallel import log
 from skyloom.core.units import canonical_unit, factor_to
+from skyloom.instrument.beams import BEAM_KEYS, Beam
 from skyloom.instrument.noise import LAW_FIELDS, Mode, NoiseModel
 from skyloom.streams.copies import check_copies
 from skyloom.streams.given import ANGLES
@@ -27,7 +28,7 @@ from skyloom.streams.suspicions import angles_like_degrees, ends_in_zeros, missp
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 _DATASETS = (*COLUMNS, "templates")
-_ATTRIBUTES = (*LAW_FIELDS, "sample_rate_hz", "start_s", "pol_efficiency", *LAG_FIELDS)
+_ATTRIBUTES = (*LAW_FIELDS, "sample_rate_hz", "start_s", "pol_efficiency", *LAG_FIELDS, *BEAM_KEYS)
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")  # netCDF's attributes
 _MOST_SPARSE_SAMPLES = 10**8  # that are read to see whether their unwritten parts are flagged
 
@@ -170,6 +171,8 @@ class _File:
                 raise Refusal(f"{place}: 'templates' is not a group; store each as the dataset templates/<name>")
             templates = {key: self._stored(inner, f"{label}/templates", key) for key in inner}
             fields["templates"] = {key: self._as_stated(f"templates/{key}", *entry) for key, entry in templates.items()}
+        if beam := {key: (attribute if "file" in key else _number)(group, key) for key in attrs & set(BEAM_KEYS)}:
+            fields["beam"] = Beam.from_keys(beam, place, self.path.resolve().parent)
         chunk = Chunk(
             detector=detector,
             name=name,

@@ -29,7 +29,7 @@ def angles_like_degrees(chunk: Chunk) -> Iterator[str]:
     """The names of such angles, of those that have no range to be checked against."""
     last = max(0, len(chunk) - _PROBE_SAMPLES)
     spans = [(start, min(start + _PROBE_SAMPLES, len(chunk))) for start in sorted({0, last // 2, last})]
-    for name in ("psi", "phase", "azimuth", "elevation") if chunk.pointing is None else ():
+    for name in ("psi", "phase", "azimuth", "elevation", "plate_psi") if chunk.pointing is None else ():
         if (column := getattr(chunk, name)) is not None:
             parts = [(column[lo:hi], chunk.bad(lo, hi)) for lo, hi in spans]
             good = np.concatenate([values if bad is None else values[~bad] for values, bad in parts]).astype(float)

@@ -13,6 +13,7 @@ from skyloom.core.compiled import exact_kernel, inlined
 from skyloom.core.frames import Angles
 from skyloom.core.sections import Section
 from skyloom.core.trigonometry import arctan2, cos_sin
+from skyloom.instrument.beams import BEAM_KEYS
 from skyloom.instrument.detector import Detector
 from skyloom.instrument.scans import Balloon, Ground, Precessing, Spinner
 from skyloom.streams.model import Computed, polarised_pointing
@@ -48,23 +49,29 @@ class Track(Section):
     def _as_stored(self, usual: SerializerFunctionWrapHandler) -> dict[str, Any]:
         """Version 1.0.0 refuses a key that it does not know, even an empty one."""
         stored = {key: value for key, value in usual(self).items() if key not in ("precessing", "ground") or value}
-        del stored["detector"]["time_constant_s"]  # the chunk holds it
+        for key in ("time_constant_s", *BEAM_KEYS):  # the chunk holds them
+            del stored["detector"][key]
         return stored
 
     def __call__(self, start: int, stop: int, polarised: bool) -> Angles:
         samples = self._samples(start, stop)
         theta, phi, psi = _look(*self._attitude(samples), *self._focal_plane(), polarised)
         if polarised and self.hwp_hz:
-            # An ideal plate mirrors the polariser about its own axis.
-            psi += 4 * np.pi * _fraction(samples * (self.hwp_hz / self.sample_rate_hz))
-            psi -= 2 * np.radians(self.detector.pol_angle_deg)
+            psi += self._plate_psi(samples)
         return Angles(theta, phi, psi if polarised else None)
+
+    def _plate_psi(self, samples: Array) -> Array:
+        """An ideal plate mirrors the polariser about its own axis."""
+        turned = 4 * np.pi * _fraction(samples * (self.hwp_hz / self.sample_rate_hz))
+        return turned - 2 * np.radians(self.detector.pol_angle_deg)
 
     def columns(self, length: int) -> dict[str, Any]:
         """The fields of a Chunk that this track supplies."""
         readers: dict[str, Any] = {
             "period": lambda lo, hi: self.period(self._samples(lo, hi)),
         }
+        if self.hwp_hz:
+            readers["plate_psi"] = lambda lo, hi: self._plate_psi(self._samples(lo, hi))
         if spinner := self.spinner:
             readers["phase"] = lambda lo, hi: _spin_phase(self, spinner, self._samples(lo, hi))
         elif not self.precessing:  # whose turns do not repeat, so that their phase is of no use

@@ -79,7 +79,7 @@ def _scan_description(chunk: Chunk) -> str | None:
 def _stored_types(chunk: Chunk, single_precision: bool) -> dict[str, str]:
     names = set(chunk.columns())
     if _scan_description(chunk):
-        names -= {*_ANGLES, "period", "phase", "azimuth"}
+        names -= {*_ANGLES, "period", "phase", "azimuth", "plate_psi"}
     types = {name: _TYPES.get(name, "<f8") for name in sorted(names)}
     return types | {"signal": "<f4" if single_precision else "<f8"}
 
@@ -112,6 +112,7 @@ def _lay_out(path: Path, stream: Stream, types: list[dict[str, str]], lenders: d
                 raise Refusal(f"{chunk}: the chunk's name is repeated, empty or holds '/'; rename it")
             group = file.create_group(name)
             group.attrs.update(_attributes(chunk) | modes.attributes(chunk.noise.shared if chunk.noise else ()))
+            group.attrs.update(chunk.beam.as_keys(path.parent) if chunk.beam else {})
             if chunk.circles:
                 group["turns"] = chunk.circles.turns
             offsets.append({key: _reserve(group, key, len(chunk), dtype) for key, dtype in columns.items()})

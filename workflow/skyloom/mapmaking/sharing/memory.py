@@ -33,17 +33,18 @@ def pointing_budget_bytes(
     limit_gb: float | None,
     source: object,
     extra_bytes_a_pixel: int = 0,
+    extra_bytes: int = 0,
 ) -> float:
     """What is left for the pointing and the preconditioner after the maps. Refuses if not even they fit.
 
-    ``extra_bytes_a_pixel`` is whatever else this rank will hold for each observed pixel.
+    ``extra_bytes_a_pixel`` is whatever else this rank will hold for each observed pixel, and ``extra_bytes`` in all.
     """
     limit = available_bytes(team) if limit_gb is None else limit_gb * GB / team.ranks_on_node
     per_pixel = 8 * (stokes * (_VECTORS + team.threads) + (1 + team.threads) * (2 if stokes == 1 else 7))
     per_pixel += extra_bytes_a_pixel
     buffers = 100 * team.threads * max((len(tile) + tile.fft_length for tile in tiles), default=0)
     buffers += 50 * team.threads * max((len(unit) * len(unit[0]) for unit in units(tiles) if len(unit) > 1), default=0)
-    needed = _PROGRAM_BYTES + buffers + 12 * nside**2 * per_pixel
+    needed = _PROGRAM_BYTES + extra_bytes + buffers + 12 * nside**2 * per_pixel
     with team.together():
         needed += _flagged_samples(tiles) * 8 * (_VECTORS + team.threads + 5)  # each is an unknown, with its keys
         if needed > 0.2 * limit:  # the whole sky would be a burden, so see how much of it is observed

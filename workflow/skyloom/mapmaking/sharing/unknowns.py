@@ -1,4 +1,4 @@
-"""The layout of one rank's vector of unknowns: sky pixels, flagged samples, template amplitudes."""
+"""The layout of one rank's vector of unknowns: sky pixels, flagged samples, template amplitudes, harmonic modes."""
 
 import numpy as np
 
@@ -21,14 +21,17 @@ class Unknowns:
     Entries that several ranks hold are equal on all of them.
     """
 
-    def __init__(self, team: Team, submaps: Array, shift: int, stokes: int, gap_keys: Array, templates: int) -> None:
+    def __init__(
+        self, team: Team, submaps: Array, shift: int, stokes: int, gap_keys: Array, templates: int, modes: int = 0
+    ) -> None:
         self.team, self.stokes, self.gap_keys = team, stokes, gap_keys
         self._submaps, self.shift = submaps, shift
         self.pixels = submap_pixels(submaps, shift)
         self.sky = slice(0, len(self.pixels) * stokes)
         self.gaps = slice(self.sky.stop, self.sky.stop + len(gap_keys))
         self.templates = slice(self.gaps.stop, self.gaps.stop + templates)
-        self.size = self.templates.stop + _PADDING
+        self.modes = slice(self.templates.stop, self.templates.stop + modes)
+        self.size = self.modes.stop + _PADDING
         self._sky_exchange, self._gap_exchange = Exchange(team, submaps), Exchange(team, gap_keys)
         self.owned_pixels = np.repeat(self._sky_exchange.owned, 1 << shift)
         self.owned = np.full(self.size, team.rank == 0)
@@ -70,8 +73,8 @@ class Unknowns:
         """Sum the ranks' contributions to a vector, in place."""
         self.sum_pixels(self.maps(x))
         self.sum_gaps(x[self.gaps])
-        if self.templates.stop > self.templates.start:
-            x[self.templates] = self.team.sum(x[self.templates])
+        if (on_all := x[self.templates.start : self.modes.stop]).size:
+            on_all[:] = self.team.sum(on_all)
         return x
 
     def dots(self, a: Array, b: Array, c: Array) -> Array:
@@ -88,7 +91,9 @@ class Unknowns:
 
     def bytes_per_sum(self) -> int:
         """What this rank sends out, and gets back, in one ``sum``."""
-        return 8 * ((len(self._sky_exchange.shared) * self.stokes << self.shift) + len(self._gap_exchange.shared))
+        modes = (self.modes.stop - self.modes.start) * (self.team.size > 1)
+        pixels = len(self._sky_exchange.shared) * self.stokes << self.shift
+        return 8 * (pixels + len(self._gap_exchange.shared) + modes)
 
 
 @kernel

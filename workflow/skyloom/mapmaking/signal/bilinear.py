@@ -25,6 +25,7 @@ _STEP = 1 / FRACTION_STEPS
 
 class Bilinear:
     name, bytes_a_sample, bytes_a_pixel, is_pixelised = "bilinear", 4, 80, False
+    fixed_bytes = shared_unknowns = 0
 
     def locate(self, tile: Tile, nside: int, angles: Angles, bad: Array | None) -> tuple[Array, Any]:
         pixels, fractions = pixels_and_fractions(nside, angles)

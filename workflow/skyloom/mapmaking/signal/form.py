@@ -25,6 +25,8 @@ class Form(Protocol):
     name: str
     bytes_a_sample: int  # that ``locate`` adds
     bytes_a_pixel: int  # that ``bind`` adds
+    fixed_bytes: int  # that it needs besides, however little sky is seen
+    shared_unknowns: int  # beyond the pixels' own, which every rank holds as ``Unknowns.modes``
     is_pixelised: bool  # whether the unknowns are the map itself, so that P^T P is diagonal
 
     def locate(self, tile: Tile, nside: int, angles: Angles, bad: Array | None) -> tuple[Array, Any]:

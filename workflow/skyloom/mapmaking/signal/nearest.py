@@ -19,6 +19,7 @@ _Q, _U = np.uint64(1), np.uint64(2)  # unsigned, like the index, so that no test
 
 class Nearest:
     name, bytes_a_sample, bytes_a_pixel, is_pixelised = "nearest", 0, 0, True
+    fixed_bytes = shared_unknowns = 0
 
     def locate(self, tile: Tile, nside: int, angles: Angles, bad: Array | None) -> tuple[Array, Any]:
         return nested_pixels(nside, angles), None

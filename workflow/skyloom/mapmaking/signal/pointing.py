@@ -117,7 +117,9 @@ class Pointing:
         reached = form.reached(nside, lambda: submap_pixels(np.flatnonzero(seen), self._shift))
         seen[reached >> self._shift] = True
         keys = sorted_distinct(np.concatenate([np.zeros(0, int), *gap_keys.values()]))
-        self.unknowns = Unknowns(team, np.flatnonzero(seen), self._shift, stokes, keys, len(templates.labels))
+        self.unknowns = Unknowns(
+            team, np.flatnonzero(seen), self._shift, stokes, keys, len(templates.labels), form.shared_unknowns
+        )
         form.bind(nside, self.unknowns)
         self._submap_starts = (np.cumsum(seen, dtype=np.int32) - 1) << self._shift
         self._cache = dict(team.map(lambda tile: (tile, self._localised(tile, loaded[tile])), list(loaded)))

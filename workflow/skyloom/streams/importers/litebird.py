@@ -79,7 +79,7 @@ def _read_file(path: Path, file: h5py.File, settings: Input, notices: Notices) -
             pol_efficiency=detector["pol_efficiency"],
             noise=_noise(detector, unit_factor("uK", unit, path)) if convertible(unit, "K") else None,
             file=str(path),
-            **polarised_pointing(tod.shape[1], _pointing(path, file, tod, row, float(detector["pol_angle_rad"]))),
+            **_pointing(path, file, tod, row, float(detector["pol_angle_rad"])),
         )
         for row, detector in enumerate(detectors)
     ]
@@ -138,9 +138,7 @@ def _seconds_between(earlier: Time, later: Time) -> float:
         return float((later - earlier).sec)
 
 
-def _pointing(
-    path: Path, file: h5py.File, tod: h5py.Dataset, row: int, angle_rad: float
-) -> Callable[[int, int, bool], Angles]:
+def _pointing(path: Path, file: h5py.File, tod: h5py.Dataset, row: int, angle_rad: float) -> dict[str, Any]:
     rate_hz = float(attribute(tod, "sampling_rate_hz"))
     stored = StoredColumn(path, file["pointings"], row) if "pointings" in file else None
     if stored is None:
@@ -168,7 +166,10 @@ def _pointing(
             psi = np.asarray(chi) - np.pi / 2
         return Angles(theta, phi, psi + angle_rad if plate is None else psi + 2 * plate[start:stop] - angle_rad)
 
-    return look
+    fields = polarised_pointing(tod.shape[1], look)
+    if plate is not None:
+        fields["plate_psi"] = Computed(tod.shape[1], lambda lo, hi: 2 * (plate[lo:hi] - angle_rad))
+    return fields
 
 
 def _plate(path: Path, file: h5py.File, tod: h5py.Dataset, rate_hz: float) -> Column | None:

@@ -188,12 +188,12 @@ def _pointing(shared: dict[str, StoredColumn], detector: Any) -> dict[str, Any]:
         raise ValueError(f"the boresight, or 'quat' of {detector['name']}, is not a unit quaternion")
     gamma_rad = detector["gamma"].to_value("rad") if "hwp" in shared else 0.0
 
+    def plate_psi(start: int, stop: int) -> Array:
+        return 2 * (shared["hwp"][start:stop] - gamma_rad)
+
     def look(start: int, stop: int, _polarised: bool) -> Angles:
         angles = detector_angles(shared["boresight"][start:stop], quaternion)
-        return (
-            angles._replace(psi=np.asarray(angles.psi) + 2 * (shared["hwp"][start:stop] - gamma_rad))
-            if "hwp" in shared
-            else angles
-        )
+        return angles._replace(psi=np.asarray(angles.psi) + plate_psi(start, stop)) if "hwp" in shared else angles
 
-    return polarised_pointing(len(shared["boresight"]), look)
+    length = len(shared["boresight"])
+    return polarised_pointing(length, look) | ({"plate_psi": Computed(length, plate_psi)} if "hwp" in shared else {})
