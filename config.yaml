@@ -86,6 +86,10 @@ simulation:  # The simulated survey. Ensembles for input files use its seed and 
       pol_angle_deg: 0.0  # Polariser angle, counted like that direction.
       pol_efficiency: 1.0  # The factor on Q and U.
       time_constant_s: 0.0  # A single pole that the sky passes through, before the noise is added.
+      beam_fwhm_arcmin: null  # Geometric mean of its own Gaussian beam's two widths. null: sky.fwhm_arcmin.
+      beam_axis_ratio: 1.0  # That beam's major axis over its minor.
+      beam_angle_deg: 0.0  # Angle of the major axis from the polariser, counted like psi.
+      beam_file: null  # A HEALPix FITS file of b_lm, in place of the Gaussian.
   focal_plane:  # Many horns in a few lines.
     horns: 1  # Copies of `detectors`, spread evenly over a disc. Their names end in _0, _1 and so on.
     diameter_deg: 2.0  # Of that disc.
@@ -125,7 +129,7 @@ simulation:  # The simulated survey. Ensembles for input files use its seed and 
     sources: 0  # Number of point sources.
     source_uk: 200.0  # Peak of the faintest, after the beam.
     maps: []  # Your own maps.
-    #   path: A HEALPix FITS file, added as it is: no beam is applied.
+    #   path: A HEALPix FITS file, added as it is: no beam is applied but the detectors' own.
     #   frame: Needed if its header does not say.
     #   unit: K, mK or uK; needed if its header does not say.
     #   column: The column to read: its name, its number from 0, or three names as "I,Q,U".
@@ -161,6 +165,7 @@ map:  # Map-making.
   method: gls  # gls, binned, or destripe (one offset an averaged circle).
   pointing: auto  # nearest takes the sky as constant in each pixel, bilinear as smooth. auto lets the data choose.
   sources: auto  # auto finds bright sources that the pointing cannot describe, and keeps them from spreading stripes.
+  deconvolve_beams: false  # Undo each detector's own beam, and map the sky under their mean round beam.
   tolerance: 1.0e-06  # Stop when the residual is this fraction of the right-hand side.
   norm: l2  # The norm of that rule: l2 or linf.
   max_iterations: 1000  # Give up after this many iterations.
@@ -194,7 +199,7 @@ spectrum:  # Band powers.
   weights: auto  # Of the pixels: uniform, inverse-variance, or auto, which suits the map's signal-to-noise.
   pure_b: false  # Keep E modes out of B. Edges need apodise_deg.
   cross: null  # Take the ensemble's band powers from the cross-spectrum of this split, which needs no noise model.
-  beam_fwhm_arcmin: null  # Gaussian beam to remove. null: the simulated one, and none for input files.
+  beam_fwhm_arcmin: null  # Gaussian beam to remove. null: a deconvolved map's own, else the simulated one, and none for input files.
   pixel_window: true  # Remove the pixel window.
 
 ensemble:  # Monte Carlo realisations.

@@ -43,7 +43,7 @@ def pspy_estimator(weights, pure, bins):
 
 def skyloom_estimator(mask, taper_deg, pure):
     blank = sl.SkyMap.from_array(np.zeros((3, len(mask))))
-    options = {"lmax": 1 + BANDS * WIDTH, "bin_width": WIDTH, "beams_arcmin": (FWHM_ARCMIN,) * 2, "threads": 1}
+    options = {"lmax": 1 + BANDS * WIDTH, "bin_width": WIDTH, "beam_fwhm_arcmin": FWHM_ARCMIN, "threads": 1}
     return Estimator.for_maps([blank], sl.SkyMap.from_array(mask), taper_deg, pure_b=pure, **options)
 
 

@@ -40,7 +40,8 @@ ALL_SPLIT_MAPS = SPLIT_MAPS + [f"{RESULTS}/splits/difference_{name}.fits" for na
 SKY = [f"{RESULTS}/sky.fits"] * (plan.simulated and settings.simulation.content != "noise")
 THEORY = [f"{RESULTS}/theory.ecsv"]
 # A smooth sky is evaluated at each sample, and not read from the pixels of sky.fits.
-SMOOTH_SKY = bool(SKY) and settings.simulation.sky.sampling == "exact"
+OWN_BEAMS = plan.simulated and bool(settings.simulation.beams)
+SMOOTH_SKY = bool(SKY) and not settings.simulation.scans_pixels
 SKY_FILES = {"theory": THEORY} if SMOOTH_SKY else {"sky": SKY}
 ENSEMBLE = [f"{RESULTS}/ensemble/bandpowers.ecsv"] * bool(settings.ensemble.realisations)
 KINDS = ["noise", "signal", "sum"] if settings.ensemble.content == "all" else [settings.ensemble.content]

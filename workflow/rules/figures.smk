@@ -47,6 +47,12 @@ def own_figures():
             "Any modes that detectors share are shown beside them."
         )
         yield "noise", Figure("noise", "Noise", "Noise spectrum", plan.noise, caption, True)
+    if OWN_BEAMS or settings.map.deconvolve_beams:
+        caption = (
+            "Left: each beam at half and a tenth of its peak, with its polariser along x. "
+            "Right: each beam's round window, their mean, and the size of the part that is not round."
+        )
+        yield "beams", Figure("beams", "Maps", "Beams", plan.streams, caption, True)
     if settings.cleaned:
         caption = (
             "Where each detector was flagged, and the strongest events, each about its median. Shading is flagged."

@@ -27,7 +27,7 @@ rule sky:
     """Draw the sky."""
     input:
         theory=THEORY,
-        maps=settings.files_read("simulation.sky.maps"),
+        maps=settings.files_read("simulation.sky.maps", "simulation.detectors"),
     output:
         sky=f"{RESULTS}/sky.fits",
         record=f"{RESULTS}/sky.json",
@@ -42,7 +42,9 @@ rule sky:
         **jobs.resources(),
     params:
         skyloom=jobs.command,
-        settings=verbatim(plan.settings({"simulation": {"sky", "seed", "realisation", "scan"}})),
+        settings=verbatim(
+            plan.settings({"simulation": {"sky", "seed", "realisation", "scan", *["detectors"] * OWN_BEAMS}})
+        ),
     shell:
         "{params.skyloom} sky {params.settings:q} --theory {input.theory:q} --threads {threads} --output {output.sky:q} 2>&1 | tee -- {log:q}"
 
@@ -54,6 +56,7 @@ if plan.simulated:
         input:
             **SKY_FILES,
             maps=settings.files_read("simulation.sky.maps") * SMOOTH_SKY,
+            beams=settings.files_read("simulation.detectors"),
         output:
             stream=f"{RESULTS}/tod.h5",
             record=f"{RESULTS}/tod.json",
@@ -68,6 +71,6 @@ if plan.simulated:
             **jobs.resources(parallel=True),
         params:
             skyloom=jobs.command,
-            settings=verbatim(plan.survey_settings(with_sky=SMOOTH_SKY) + options(**SKY_FILES)),
+            settings=verbatim(plan.survey_settings(with_sky=SMOOTH_SKY or OWN_BEAMS) + options(**SKY_FILES)),
         shell:
             "{params.skyloom} simulate {params.settings:q} --threads {threads} --output {output.stream:q} 2>&1 | tee -- {log:q}"

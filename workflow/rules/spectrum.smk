@@ -38,6 +38,6 @@ use rule spectrum as input_spectrum with:
         skyloom=jobs.command,
         options=options(
             bin_width=settings.spectrum.bin_width,
-            beam_fwhm_arcmin=settings.simulation.sky.fwhm_arcmin,
+            beam_fwhm_arcmin=None if OWN_BEAMS else settings.simulation.sky.fwhm_arcmin,
             pixel_window=True,
         ),

@@ -33,7 +33,7 @@ def reconciled(config: Config, source: str) -> tuple[Config, list[str]]:
 
 def _scans_pixels(config: Config) -> bool:
     survey = config.simulation
-    return not config.input.files and survey.content != "noise" and survey.sky.sampling == "pixel"
+    return not config.input.files and survey.content != "noise" and survey.scans_pixels
 
 
 def _frame_of_sky_pixels(config: Config) -> str | None:
@@ -59,6 +59,15 @@ def _contradictions(config: Config) -> Iterator[str]:
         yield "compute.nodes is above compute.ranks; give each node a rank"
     if config.spectrum.pure_b and config.map.stokes != "IQU":
         yield "spectrum.pure_b needs Q and U; set map.stokes to IQU"
+    if config.map.deconvolve_beams:
+        if not (config.input.files or survey.beams):
+            yield "map.deconvolve_beams finds no beams; give simulation.detectors a beam_axis_ratio or beam_fwhm_arcmin"
+        if config.spectrum.beam_fwhm_arcmin is not None:
+            yield "spectrum.beam_fwhm_arcmin contradicts the beam that map.deconvolve_beams records; set it to null"
+        if config.map.source_mask:
+            yield "map.deconvolve_beams is not built for map.source_mask; leave that out"
+        if (config.map.method, config.map.pointing, config.map.preconditioner) != ("gls", "auto", "auto"):
+            yield "map.deconvolve_beams is built only for map.method gls, with map.pointing and map.preconditioner auto"
     if config.input.files or not ensemble.realisations:
         return
     if (survey.content, ensemble.content) in (("signal", "all"), ("signal", "noise"), ("noise", "signal")):
@@ -90,5 +99,10 @@ def _doubts(config: Config) -> Iterator[str]:
         yield f"average.{min(keys)} has no effect, since nothing is averaged; see average.enabled"
     if not config.calibrated and (keys := config.calibrate.model_dump(exclude={"enabled"}, exclude_defaults=True)):
         yield f"calibrate.{min(keys)} has no effect, since nothing is calibrated; see calibrate.enabled"
+    if not config.input.files and survey.beams and not config.map.deconvolve_beams:
+        yield (
+            f"the detectors have beams of their own, but spectra remove a round one of {config.beam_fwhm_arcmin:g} "
+            "arcmin; set map.deconvolve_beams to undo theirs"
+        )
     if config.noise.mask and config.noise.model == "true":
         yield 'noise.mask has no effect, since noise.model "true" estimates nothing'

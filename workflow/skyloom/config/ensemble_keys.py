@@ -30,8 +30,6 @@ def _unused_by_survey(config: Config) -> dict[str, Any]:
         sky = True if config.ensemble.content == "noise" else {"frame"}
         return dict.fromkeys(Simulation.model_fields.keys() - {"seed"}, True) | {"sky": sky}
     # Otherwise a batch may have to simulate the data again, to find the pointing and the sources that they chose.
-    plain = (
-        survey.sky.sampling == "pixel" and survey.sky.nside <= config.map.nside and config.map.pointing != "bilinear"
-    )
+    plain = survey.scans_pixels and survey.sky.nside <= config.map.nside and config.map.pointing != "bilinear"
     data = {"realisation", "content"} if plain and not (survey.orbital_dipole or survey.gains.vary) else set()
     return dict.fromkeys({*other_scans(survey), "single_precision", *data}, True)

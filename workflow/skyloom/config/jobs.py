@@ -66,6 +66,11 @@ class Jobs:
         pixels = 12 * max(config.map.nside, config.simulation.sky.nside) ** 2
         memory_mb = ranks * (1000 + 200e-6 * stokes * pixels) + bool(solves) * (6 + 4 * stokes) * 1e-6 * self.samples
         memory_mb += bytes_a_sample * 1e-6 * self.samples
+        beam_minutes = 0.0  # for each solve
+        if config.map.deconvolve_beams or config.simulation.beams:  # each rank tabulates one beam at a time
+            memory_mb += ranks * 3e-3 * pixels + bool(solves) * 32e-6 * self.samples
+            beams_a_rank = max(4, len(config.simulation.detectors) / ranks)
+            beam_minutes = 4e-7 * self.samples / ranks + 3e-7 * config.map.nside**3 * beams_a_rank
         if config.paper:
             memory_mb = 12000 if config.paper == "full" else 2000
 
@@ -74,7 +79,7 @@ class Jobs:
             # A solve must outlast the default ten minutes between checkpoints, in case no signal reaches it.
             least = (13 if solves else 10) + 80 * (config.paper == "full")
             work = passes * 1e-8 * self.samples + spectra * 2e-10 * config.map.nside**3
-            return round((least + stokes * work / ranks) * 2 ** (attempt - 1))
+            return round((least + stokes * work / ranks + (passes - 1) * beam_minutes) * 2 ** (attempt - 1))
 
         def node_mb(wildcards: Any, attempt: int) -> int:
             """The least that one machine must have: a local run holds all the ranks, a cluster's node perhaps one."""

@@ -143,7 +143,7 @@ class Plan:
 
     def noise_options(self) -> list[str]:
         own = options(**self.config.noise.model_dump(exclude={"model"}))
-        return self.model_options("source_mask", "source_mask_frame") + own
+        return self.model_options("source_mask", "source_mask_frame", "deconvolve_beams") + own
 
     def map_options(self, name: str) -> list[str]:
         """For ``map``, ``binned``, or a split."""
@@ -155,11 +155,12 @@ class Plan:
                 method="binned",
                 **weights,
             )
-        part = (
+        part: dict[str, Any] = (
             {"detector": config.split_detectors[name]}
             if name in config.split_detectors
             else {"split": name != "map" and name}
         )
+        part["common_beam"] = config.map.deconvolve_beams and name != "map"  # so that the sky cancels between splits
         return options(**config.map.model_dump(exclude=config.free_map_keys), **weights, **part)
 
     def spectrum_options(self) -> list[str]:

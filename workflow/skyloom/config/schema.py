@@ -100,7 +100,7 @@ class SpectrumOptions(Section):
     cross: Literal["halves", "periods"] | None = None
     """Take the ensemble's band powers from the cross-spectrum of this split, which needs no noise model."""
     beam_fwhm_arcmin: float | None = not_negative(None, MOST_FWHM_ARCMIN)
-    """Gaussian beam to remove. null: the simulated one, and none for input files."""
+    """Gaussian beam to remove. null: a deconvolved map's own, else the simulated one, and none for input files."""
     pixel_window: bool = True
     """Remove the pixel window."""
 
@@ -195,8 +195,9 @@ class Config(Section):
         )
 
     @property
-    def beam_fwhm_arcmin(self) -> float:
-        if self.spectrum.beam_fwhm_arcmin is not None:
+    def beam_fwhm_arcmin(self) -> float | None:
+        """None where the map records its own beam."""
+        if self.spectrum.beam_fwhm_arcmin is not None or self.map.deconvolve_beams:
             return self.spectrum.beam_fwhm_arcmin
         return 0.0 if self.input.files else self.simulation.sky.fwhm_arcmin
 
@@ -274,7 +275,7 @@ class Config(Section):
         if 0 < self.ensemble.realisations < 3:
             raise ValueError("ensemble.realisations is too small for a covariance; give 0, or at least 3")
         if self.ensemble.realisations and self.ensemble.content != "noise":
-            if survey.sky.fwhm_arcmin != self.beam_fwhm_arcmin and not simulated:
+            if self.beam_fwhm_arcmin not in (survey.sky.fwhm_arcmin, None) and not simulated:
                 raise ValueError(
                     "an ensemble must know your beam; "
                     "set simulation.sky.fwhm_arcmin and spectrum.beam_fwhm_arcmin to it"

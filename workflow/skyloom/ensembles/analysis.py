@@ -49,7 +49,7 @@ class Analysis:
         mask = read_map(options.mask, frame=options.mask_frame, column=options.mask_column) if options.mask else None
         shared: dict[str, Any] = {
             "mask": mask,
-            "beams_arcmin": (config.beam_fwhm_arcmin, config.beam_fwhm_arcmin),
+            "beam_fwhm_arcmin": config.beam_fwhm_arcmin,
             "remove_pixel_window": options.pixel_window,
             "pure_b": method.pure_b,
             "threads": threads,

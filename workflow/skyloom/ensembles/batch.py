@@ -142,6 +142,8 @@ def _combine(
             content[f"parts/{part}/fixed"] = fixed = experiment.fixed_sky(blank)
             blanks[part] = replace(blank, columns=blank.columns | {"values": fixed})
         content |= {f"parts/{part}/pixels": blank.pixels, f"parts/{part}/covariance": blank.columns["covariance"]}
+        if blank.beam_window is not None:
+            content[f"parts/{part}/beam_window"] = blank.beam_window
     analysis = Analysis(config, method, data or [blanks[p] for p in method.parts], pairs_of(config, blanks), threads)
     if config.ensemble.content != "noise":
         content |= {"theory": experiment.theory, "expected": analysis.expected(experiment.theory, blanks)}

@@ -15,6 +15,7 @@ from skyloom.core.parallel import Team
 from skyloom.core.units import unit_factor
 from skyloom.ensembles.calibrated import Calibrator
 from skyloom.ensembles.stored import Maps, with_sum
+from skyloom.mapmaking.deconvolution import BeamMapMaker
 from skyloom.mapmaking.search import Search, findings_of, given
 from skyloom.mapmaking.settings import MapSettings
 from skyloom.mapmaking.setup import Layout
@@ -27,6 +28,7 @@ from skyloom.noise.result import NoiseEstimate
 from skyloom.simulation.sky import SkyModel
 from skyloom.simulation.survey import empty_survey, observe
 from skyloom.spectra.theory import read_theory
+from skyloom.streams.beam_angles import detectors_beams
 from skyloom.streams.constant import without_constant
 from skyloom.streams.findings import Findings
 from skyloom.streams.lag import without_lag
@@ -63,12 +65,15 @@ class Experiment:
             # The law may weigh the map as asked, but where it fails it is not the noise that the data have.
             self.survey = self._estimate.apply(data, model="auto")
         self.survey = replace(self.survey, findings=self._sky_as_found(found))
-        self._makers = {
-            name: MapMaker.for_stream(self._part(name, prepared), self._settings, team, found.pointing, found.sources)
-            for name in self._selections
-        }
+        self._makers = {name: self._maker(self._part(name, prepared), prepared, found) for name in self._selections}
         uncalibrated = config.calibrated or (config.simulation.is_uncalibrated and not config.input.files)
         self._calibrator = Calibrator(config, found, team) if uncalibrated else None
+
+    def _maker(self, part: Stream, whole: Stream, found: Findings) -> MapMaker:
+        settings, team = self._settings, self._team
+        if settings.deconvolve_beams:
+            return BeamMapMaker(part, settings, Layout(part, settings, team), whole)
+        return MapMaker.for_stream(part, settings, team, found.pointing, found.sources)
 
     def _part(self, name: str, stream: Stream) -> Stream:
         return without_lag(self._selections[name](stream))
@@ -86,11 +91,13 @@ class Experiment:
         config, settings, survey = self.config, self._settings, self.config.simulation
         form, sources = given(prepared, settings)
         known = Findings(nside=settings.nside, frame=prepared.frame, pointing=form or "nearest", sources=sources)
+        if settings.deconvolve_beams:  # only a calibration asks, and a sky seen through beams is smooth
+            return replace(known, pointing=form or "bilinear")
         if settings.method == "binned":
             return replace(known, pointing="nearest", sources=None)
         mask = read_map(config.map.source_mask, frame=config.map.source_mask_frame) if config.map.source_mask else None
         masked = masked_sources(mask, prepared, settings.nside)
-        pixelised = survey.sky.sampling == "pixel" and survey.sky.nside <= settings.nside
+        pixelised = survey.scans_pixels and survey.sky.nside <= settings.nside
         plain = not self._sources.streams and (survey.content == "noise" or (pixelised and form != "bilinear"))
         if plain or (form and sources is not None):
             return replace(known, sources=masked if sources is None else np.union1d(masked, sources))
@@ -164,4 +171,8 @@ class Experiment:
 
     @cached_property
     def _fixed_sky(self) -> Array:
-        return resampled(self._sky.realise(None), self._settings.nside, self.config.map.frame or self.survey.frame)
+        settings, frame = self._settings, self.config.map.frame or self.survey.frame
+        if all(chunk.beam for chunk in self.survey.chunks):
+            beams, averaged = detectors_beams(self.survey), not settings.deconvolve_beams
+            return self._sky.under_beams(beams, None, settings.nside, frame, averaged=averaged).values
+        return resampled(self._sky.realise(None), settings.nside, frame)

@@ -32,6 +32,8 @@ def write_realisation(file: h5py.File, maps: Maps) -> None:
             order = np.flatnonzero(sky.solved)[np.argsort(sky.pixels[sky.solved])]
             group[f"maps/{kind}"] = sky.columns["values"][None, :, order].astype(np.float32)
         group.update(pixels=sky.pixels[order], covariance=sky.columns["covariance"][:, order])
+        if sky.beam_window is not None:
+            group["beam_window"] = sky.beam_window
 
 
 def read_blanks(file: h5py.File) -> dict[str, SkyMap]:
@@ -41,7 +43,10 @@ def read_blanks(file: h5py.File) -> dict[str, SkyMap]:
         pixels, covariance = group["pixels"][:], group["covariance"][:]
         fixed = group["fixed"][:] if "fixed" in group else np.zeros((min(len(covariance), 3), len(pixels)))
         columns, solved = {"values": fixed, "covariance": covariance}, np.ones(len(pixels), bool)
-        blanks[part] = SkyMap(**header, pixels=pixels, solved=solved, columns=columns, source=file.filename)
+        window = group["beam_window"][:] if "beam_window" in group else None
+        blanks[part] = SkyMap(
+            **header, beam_window=window, pixels=pixels, solved=solved, columns=columns, source=file.filename
+        )
     return blanks
 
 

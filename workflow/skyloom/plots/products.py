@@ -16,6 +16,7 @@ FIGURES = {
     "clean": "cleaning:cleaning_figure",
     "gains": "instrument:gains_figure",
     "time-constants": "instrument:lag_figure",
+    "beams": "beams:beams_figure",
     "convergence": "runs:convergence_figure",
     "timings": "runs:timings_figure",
     "spectrum": "spectra:spectrum_figure",

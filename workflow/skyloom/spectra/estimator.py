@@ -20,7 +20,7 @@ from skyloom.spectra.rings import Rings
 from skyloom.spectra.settings import Weights
 from skyloom.spectra.weighting import Weighting
 from skyloom.spectra.weights import Candidates, check_purity, variance_of_mean
-from skyloom.spectra.windows import beam_window, pixel_window
+from skyloom.spectra.windows import beam_window, pixel_window, usable_lmax, window_up_to
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +46,7 @@ class Estimator:
     """Turns values on the pixels of ``area`` into band powers, of shape (1 or 6, bands).
 
     Weights are uniform; or with a ``variance`` of each pixel, its inverse; or with a ``pilot`` map too, those that suit
-    that map's signal-to-noise.
+    that map's signal-to-noise. A map's entry in ``recorded``, if it has one, is its whole window.
     """
 
     def __init__(
@@ -61,13 +61,17 @@ class Estimator:
         bin_width: int | None = None,
         pseudo: bool = False,
         beams_arcmin: tuple[float, float] = (0, 0),
+        recorded: Sequence[Array | None] = (None,),
         remove_pixel_window: bool = False,
         threads: int | None = None,
     ) -> None:
         self.area, self.pseudo, self.threads = area, pseudo, threads or available_cores()
         self.names = SPECTRA if polarised else SPECTRA[:1]
         nside = area.nside
-        self.lmax = 2 * nside if lmax is None else lmax
+        usable = min((usable_lmax(window) for window in recorded if window is not None), default=4 * nside)
+        self.lmax = min(2 * nside, usable) if lmax is None else lmax
+        if usable < self.lmax <= 4 * nside:
+            raise Refusal(f"'lmax' is {lmax}, where the map's beam leaves too little; give at most {usable}")
         if not 2 <= self.lmax <= 4 * nside:
             raise Refusal(f"'lmax' is {lmax}; at nside {nside} give 2 to {3 * nside - 1}")
         if bin_width is not None and bin_width < 1:
@@ -80,7 +84,10 @@ class Estimator:
         self.ell_min, self.ell_max = starts, np.minimum(starts + width - 1, self.lmax)
         self._edges = np.append(starts, self.lmax + 1)
         pixels = pixel_window(nside, self.reach) if remove_pixel_window else np.ones((2, self.reach + 1))
-        (t1, p1), (t2, p2) = (beam_window(fwhm, self.reach) * pixels for fwhm in beams_arcmin)
+        (t1, p1), (t2, p2) = (
+            beam_window(fwhm, self.reach) * pixels if window is None else window_up_to(window, self.reach)
+            for fwhm, window in zip(beams_arcmin, (recorded[0], recorded[-1]), strict=True)
+        )
         mixed = (t1 * p2 + t2 * p1) / 2
         self._smoothing = np.array([t1 * t2, p1 * p2, p1 * p2, mixed, mixed, p1 * p2])[: len(self.names)]
         rings = Rings(nside, area.pixels, self.threads)
@@ -99,9 +106,18 @@ class Estimator:
         apodise_deg: float,
         weights: Weights = "uniform",
         pure_b: bool = False,
+        *,
+        beam_fwhm_arcmin: float | None = None,
         **options: Any,
     ) -> "Estimator":
-        """For the spectrum of one map, or the cross-spectrum of two."""
+        """For the spectrum of one map, or the cross-spectrum of two. The beam defaults to each map's own."""
+        fwhms = [(sky.beam_fwhm_arcmin or 0) if beam_fwhm_arcmin is None else beam_fwhm_arcmin for sky in maps]
+        # A map that records a window is read at the pixels' centres, so it has no pixel window under any beam.
+        recorded = [
+            sky.beam_window if beam_fwhm_arcmin is None or sky.beam_window is None else beam_window(fwhm, 4 * sky.nside)
+            for sky, fwhm in zip(maps, fwhms, strict=True)
+        ]
+        options |= {"beams_arcmin": (fwhms[0], fwhms[-1]), "recorded": recorded}
         area = footprint_of(maps, mask, apodise_deg)
         polarised = all(len(sky.columns["values"]) == 3 for sky in maps)
         if pure_b:
@@ -187,7 +203,6 @@ def power_spectrum(
         raise Refusal(f"{sky.source}: 'pseudo' would not correct for 'weights' or 'pure_b'; leave one of them out")
     _check_memory(sky, pseudo)
     comparable(sky, maps[-1])
-    beams = [(0 if pseudo else m.beam_fwhm_arcmin or 0) if beam_fwhm_arcmin is None else beam_fwhm_arcmin for m in maps]
     estimator = Estimator.for_maps(
         maps,
         None if mask is None else as_map(mask, "mask"),
@@ -197,7 +212,7 @@ def power_spectrum(
         lmax=None if lmax is None else whole_number(lmax, "'lmax'"),
         bin_width=None if bin_width is None else whole_number(bin_width, "'bin_width'", most=10**6),
         pseudo=pseudo,
-        beams_arcmin=(beams[0], beams[-1]),
+        beam_fwhm_arcmin=0 if pseudo and beam_fwhm_arcmin is None else beam_fwhm_arcmin,
         remove_pixel_window=remove_pixel_window,
         threads=None if threads is None else whole_number(threads, "'threads'", least=1, most=10**4),
     )

@@ -9,11 +9,22 @@ from skyloom.core.arrays import Array
 
 _SAMPLED_PIXELS = 768
 _POINTS_PER_SIDE = 8
+_FAINTEST_USABLE = 0.025  # below this window, deconvolution damps Q and U by over 1%
 
 
 def beam_window(fwhm_arcmin: float, lmax: int) -> Array:
     sigma_rad, ell = np.radians(fwhm_arcmin / 60) / np.sqrt(8 * np.log(2)), np.arange(lmax + 1)
     return np.exp(-0.5 * sigma_rad**2 * np.array([ell * (ell + 1), ell * (ell + 1) - 4]))
+
+
+def usable_lmax(window: Array) -> int:
+    """Of the window that a map records."""
+    return max(2, int(np.argmax(np.append(window.min(axis=0), 0) < _FAINTEST_USABLE)) - 1)
+
+
+def window_up_to(window: Array, lmax: int) -> Array:
+    """The map holds nothing beyond the end of its recorded window."""
+    return np.pad(window, [(0, 0), (0, lmax)])[:, : lmax + 1]
 
 
 @cache
