@@ -27,6 +27,10 @@ def test_independent_detectors_get_no_modes_however_much_sky_they_share():
     assert case.excess(result, case.mapped()) < 0.001
 
 
+def test_three_detectors_and_a_minute_of_data_show_their_mode():
+    assert Array(6, detectors=3, chunks=2, samples=400, modes=1).estimated()[0].shared_modes == 1
+
+
 def test_a_smooth_sky_keeps_its_power():
     case = Array(2, detectors=12, smooth=True, sky_rms=100)
     estimate, result = case.estimated()

@@ -12,7 +12,7 @@ import typer
 from astropy.table import Table
 from skyloom.commands.app import COMMANDS
 from skyloom.config.schema import Config
-from support import command, fits_values, record
+from support import call, command, fits_values, record
 
 HERE = Path(__file__).parent
 
@@ -74,3 +74,27 @@ def test_a_stored_checkpoint_is_resumed(stored):
     command("map circles.h5 --nside 2 --output whole.fits")
     assert record("resumed.fits")["resumed_from_iteration"] == 2
     assert fits_values("resumed.fits") == pytest.approx(fits_values("whole.fits"), abs=1e-2)
+
+
+@pytest.fixture
+def stored_later():
+    """Made by version 1.1.0. All but the two files with beams, and their spectrum, come from the config.yaml."""
+    shutil.copytree(HERE / "format2", ".", dirs_exist_ok=True)
+
+
+def test_stored_shared_noise_and_time_constants_give_the_stored_partial_map(stored_later):
+    chunk, estimate = sl.read_stream("tod.h5").chunks[0], sl.NoiseEstimate.read("noise.h5")
+    assert (chunk.time_constant_s, len(chunk.noise.shared)) == (1, 1)
+    assert estimate.shared_modes == record("noise.h5")["shared_modes"] == 1
+    call("map tod.h5 --noise noise.h5 --nside 2 --tolerance 1e-10 --output again.fits")
+    assert fits_values("again.fits") == pytest.approx(sl.read_map("map.fits").values[0], abs=1e-3)
+    call("map tod.h5 --nside 2 --pointing bilinear --checkpoint checkpoint.h5 --output resumed.fits")
+    assert record("resumed.fits")["resumed_from_iteration"] == 2
+
+
+def test_stored_beams_and_maps_of_a_batch_give_the_stored_band_powers(stored_later):
+    assert sl.read_stream("beams.h5").chunks[0].beam.axis_ratio == 1.2
+    call("spectrum beams.fits --output again/cl.ecsv")
+    call("debias batch.h5 --map map.fits --config config.yaml --output again/bandpowers.ecsv")
+    for name in ("cl.ecsv", "bandpowers.ecsv"):
+        assert np.array(Table.read(f"again/{name}")["TT"]) == pytest.approx(np.array(Table.read(name)["TT"]))

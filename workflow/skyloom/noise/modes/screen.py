@@ -1,6 +1,6 @@
 """Quick tests on sampled bands, which spare data without shared noise the cost of a fit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from skyloom.noise.modes.windows import Band
 _SURE = 3.0  # chance exceeds the bound with a probability below exp(-_SURE**2 / 2), and in practice far below
 _LEAST_EXCESS = 1.3
 _POWER_STEPS = 8
+_MOST_POOLED = 500
 _COMPARED_DETECTORS = 64
 
 
@@ -27,13 +28,22 @@ def shows_modes(residual: Sequence[Band], raw: Sequence[Band]) -> bool:
 
     The sky is shared too, but only in the data. What a map takes out of the noise is shared, but only in the residual.
     """
-    for left, whole in zip(residual, raw, strict=True):
-        detectors, columns = left.values.shape
+    for left, whole in zip(_pooled(residual), _pooled(raw), strict=True):
+        detectors, columns = left.shape
         bound = max(_LEAST_EXCESS, (1 + (np.sqrt(detectors) + _SURE) / np.sqrt(columns)) ** 2)
-        direction, variance = leading_direction(_standardised(left))
-        if variance > bound and np.mean((direction @ _standardised(whole)) ** 2) > bound:
+        direction, variance = leading_direction(left)
+        if variance > bound and np.mean((direction @ whole) ** 2) > bound:
             return True
     return False
+
+
+def _pooled(bands: Sequence[Band]) -> Iterator[Array]:
+    """Each band; and the lowest ones together, since each of those has too few columns for a few detectors."""
+    lowest = np.zeros((len(bands[0].values), 0))
+    for band in bands:
+        yield (values := _standardised(band))
+        if lowest.shape[1] < _MOST_POOLED:
+            yield (lowest := np.hstack([lowest, values]))
 
 
 def quieter(first: Sequence[Band], second: Sequence[Band]) -> list[Band]:
