@@ -213,7 +213,7 @@ ensemble:  # Monte Carlo realisations.
 
 compute:  # Parallelism, and your cluster's settings. Changing them reruns nothing.
   ranks: 1  # MPI ranks of each stage that handles streams.
-  threads: null  # Threads of each rank. null: all cores on one rank, else 1.
+  threads: null  # Threads of each rank. null: on one rank all cores, or 4 in a submitted job; else 1.
   nodes: null  # Nodes to spread the ranks over. null: SLURM chooses.
   launcher: null  # The command that starts ranks. null: srun with PMI-2 in a SLURM job, else mpiexec.
   account: null  # SLURM account.

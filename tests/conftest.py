@@ -10,6 +10,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 os.environ["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"  # the tests run more ranks than cores
+os.environ |= {"OPENBLAS_NUM_THREADS": "1", "OMP_WAIT_POLICY": "passive"}  # idle threads would spin
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 
 

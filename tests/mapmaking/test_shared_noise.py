@@ -17,7 +17,7 @@ from support import command, fits_values, record
 
 @pytest.mark.parametrize(("seed", "stokes", "flagged"), [(0, "I", False), (1, "I", True), (2, "IQU", True)])
 def test_map_is_within_a_per_cent_of_the_dense_optimum(seed, stokes, flagged):
-    case = Array(seed, detectors=6, samples=300, stokes=stokes)
+    case = Array(seed, detectors=6, samples=400, stokes=stokes)
     case = case.flag() if flagged else case
     offset = case.stream(signal=lambda scan: case.signal(scan) + 1e6 * case.rng.standard_normal((6, 1)))
     best = case.dense_map()

@@ -126,7 +126,7 @@ class Compute(Section):
     ranks: int = positive(1, 10**6)
     """MPI ranks of each stage that handles streams."""
     threads: int | None = positive(None, 4096)
-    """Threads of each rank. null: all cores on one rank, else 1."""
+    """Threads of each rank. null: on one rank all cores, or 4 in a submitted job; else 1."""
     nodes: int | None = positive(None, 10**6)
     """Nodes to spread the ranks over. null: SLURM chooses."""
     launcher: str | None = None

@@ -91,10 +91,17 @@ class Tile:
 
     @cached_property
     def batches(self) -> list[tuple[int, int]]:
-        """(first row, number of rows). Leftover rows go in pairs, then singly, so that three FFT plans serve all."""
-        size = _batch_rows(self.fft_length)
-        whole = self.rows // size * size
-        return [(a, b - a) for a, b in (*slabs(0, whole, size), *slabs(whole, self.rows, 2))]
+        """(first row, number of rows). Leftover rows go in pairs, then singly, so that three FFT plans serve all.
+
+        Short circles would then take a call for every few samples, so theirs go in falling powers of two.
+        """
+        size, first = _batch_rows(self.fft_length), 0
+        smaller = [1 << k for k in reversed(range(size.bit_length()))] if self.chunk.circles else [2, 1]
+        batches = []
+        for count in (size, *smaller):
+            batches += [(row, count) for row in range(first, self.rows - count + 1, count)]
+            first += (self.rows - first) // count * count
+        return batches
 
 
 @lru_cache(maxsize=1024)

@@ -56,7 +56,9 @@ class IndependentNoise:
                 )
             else:
                 for row, count in tile.batches:
-                    tuned = tile.fft_length in self._common and (count > 1 or tile.rows == 1)
+                    tuned = tile.fft_length in self._common and (
+                        count in (2, max(2, tile.batches[0][1])) or tile.rows == 1
+                    )
                     work = convolver(count, tile.fft_length, dtype, tuned, paired=True)
                     fill(work.buffer, row * tile.step, tile.step)
                     work.convolve(self.filters[tile])
