@@ -9,7 +9,6 @@ from typing import Any
 from skyloom.core.errors import Refusal
 from skyloom.core.parallel import Team
 from skyloom.mapmaking.checkpoint import Checkpoint
-from skyloom.mapmaking.deconvolution import BeamMapMaker
 from skyloom.mapmaking.search import Search, report, warn_of_noise_model
 from skyloom.mapmaking.settings import MapSettings, refuse_sources_under_beams
 from skyloom.mapmaking.setup import Layout
@@ -49,6 +48,8 @@ def make_map(
     samples = int(team.sum(sum(map(len, layout.tiles))))
     saver = Checkpoint(Path(checkpoint), checkpoint_seconds, stream, settings, team, samples) if checkpoint else None
     if settings.deconvolve_beams:
+        from skyloom.mapmaking.deconvolution import BeamMapMaker  # most maps need not wait for this import
+
         maker = BeamMapMaker(stream, settings, layout, common_beam and without_constant(common_beam, team))
         with saver.catching_signals() if saver else nullcontext():
             return maker.solve(stream.chunks, saver)

@@ -299,13 +299,8 @@ def _localise(pixels: Array, submap_starts: Array, shift: int, stokes: int) -> N
             pixels[i] = (submap_starts[pixels[i] >> shift] + (pixels[i] & ((1 << shift) - 1))) * stokes
 
 
-@kernel
 def _positions(ordered: Array, keys: Array) -> Array:
-    """Of keys that are all in a sorted array, and mostly follow one another there."""
-    found, place = np.empty(keys.size, np.int64), 0
-    for i in range(keys.size):
-        place += 1
-        if place >= ordered.size or ordered[place] != keys[i]:
-            place = int(np.searchsorted(ordered, keys[i]))
-        found[i] = place
-    return found
+    """Of keys that are all in a sorted array. Unless a tile has mirrored ends, they follow one another there."""
+    first = int(np.searchsorted(ordered, keys[:1]).sum())
+    in_order = np.array_equal(ordered[first : first + len(keys)], keys)
+    return np.arange(first, first + len(keys)) if in_order else np.searchsorted(ordered, keys)
