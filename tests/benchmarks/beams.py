@@ -70,9 +70,7 @@ def lfi30(nside, iterations):
     preset["sample_rate_hz"] /= coarser
     with tempfile.TemporaryDirectory() as work:
         sl.write_stream(Path(work, "tod.h5"), sl.simulate(preset), threads=1)
-        words = (
-            f"map tod.h5 --nside {nside} --stokes IQU --frame galactic --deconvolve-beams --threads 1 --output m.fits"
-        )
+        words = f"map tod.h5 --nside {nside} --stokes IQU --frame galactic --deconvolve-beams --output m.fits"
         words += f" --max-iterations {iterations} --allow-unconverged"
         began = time.perf_counter()
         subprocess.run([sys.executable, "-m", "skyloom", *words.split()], cwd=work, check=True)
