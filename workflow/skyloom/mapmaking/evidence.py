@@ -55,13 +55,14 @@ def gather_evidence(
         stacked, blocks = np.concatenate(modes, axis=1), equations.weights.blocks
         own, length = stacked[0], stacked.shape[2]
         white = np.concatenate([np.resize(equations.weights.white[tile], modes[0].shape[1]) for tile in unit])
-        if together := bool(blocks) and unit[0].block is not None:
-            block, own = (blocks or {})[unit[0].block or 0], own.copy()
+        block = blocks[unit[0].block] if blocks and unit[0].block is not None else None
+        if block:
+            own = own.copy()
             block.take_out_modes([own], weighted=False)
             inverse = block.inverse
         else:
             inverse = white[:, None] * equations.weights.filters[unit[0]].at(np.arange(length) / (2 * length))
-        _add_products(totals, bands, stacked, own, inverse, white, together)
+        _add_products(totals, bands, stacked, own, inverse, white, block is not None)
         return totals, bands
 
     def transforms(tile: Tile) -> Array | None:

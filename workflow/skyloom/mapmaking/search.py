@@ -67,8 +67,9 @@ class Fit:
         """The map's amplitude over that of an offsets-only map, and how surely it is less; or 1 and 0."""
         if self.is_exact:
             return 1.0, 0.0
-        left = sky_left(self.maker.equations, self.solution.x, self.maker.stream.chunks, *self.layout.judged_halves)
-        return (self.evidence.sky_kept, self.evidence.kept_sigmas) if self.evidence.sky_kept < 1 else left
+        if self.evidence.sky_kept < 1:
+            return self.evidence.sky_kept, self.evidence.kept_sigmas
+        return sky_left(self.maker.equations, self.solution.x, self.maker.stream.chunks, *self.layout.judged_halves)
 
     @property
     def score(self) -> list[float]:

@@ -29,8 +29,6 @@ PRECONDITIONERS: dict[str, dict[str, Builder]] = {
     "nearest": {"diagonal": lambda _, diagonal: diagonal, "two-level": coarse, "folded": folded},
     "bilinear": {"diagonal": lambda _, diagonal: diagonal, "two-level": _multilevel},
 }
-# In their place where detectors share noise. The reduced problems know nothing of its modes.
-FOR_SHARED_NOISE: dict[str, dict[str, Builder]] = dict.fromkeys(("nearest", "bilinear"), PRECONDITIONERS["bilinear"])
 QUICKEST: dict[str, Callable[[NormalEquations], str]] = {
     "nearest": _quickest_for_pixels,
     "bilinear": lambda _: "two-level",
@@ -39,10 +37,9 @@ QUICKEST: dict[str, Callable[[NormalEquations], str]] = {
 
 def chosen(equations: NormalEquations, asked: str) -> tuple[str, Builder]:
     form = equations.pointing.form.name
-    if equations.weights.blocks is not None and form in FOR_SHARED_NOISE:
+    if equations.weights.blocks is not None:
         if asked == "folded":
             raise Refusal("'preconditioner' folded is not built for shared noise; use auto or two-level")
-        name = asked if asked in FOR_SHARED_NOISE[form] else "two-level"
-        return name, FOR_SHARED_NOISE[form][name]
+        form = "bilinear"  # its preconditioners serve either form; the reduced problems know nothing of shared modes
     name = asked if asked in PRECONDITIONERS[form] else QUICKEST[form](equations)
     return name, PRECONDITIONERS[form][name]
