@@ -20,6 +20,7 @@ from skyloom.streams.model import Computed, polarised_pointing
 
 _SIDEREAL_DAY_S = 86164.0905
 _START_LONGITUDE_RAD = 2.1e-4  # off zero, so that no sample falls exactly on a pixel's edge
+_BLOCK = 256
 _DRIFT_PERIODS = 1.37  # incommensurate with the repointing
 
 
@@ -119,18 +120,26 @@ def _spin_phase(track: Track, scan: Spinner, samples: Array) -> Array:
     if scan.spin_drift:
         scale = _DRIFT_PERIODS * track.period_samples / (2 * np.pi)
         samples = samples + scan.spin_drift * scale * np.sin(samples / scale)
-    # In this form, turns of a whole number of samples repeat to the last bit.
-    return (samples - np.floor(samples / turn) * turn) * (2 * np.pi / turn)
+    return _within_turn(samples, turn)
+
+
+@exact_kernel
+def _within_turn(samples: Array, turn: float) -> Array:
+    """In radians. In this form, turns of a whole number of samples repeat to the last bit."""
+    phase = np.empty(samples.size)
+    for i in range(samples.size):
+        phase[i] = (samples[i] - np.floor(samples[i] / turn) * turn) * (2 * np.pi / turn)
+    return phase
 
 
 def _spin(track: Track, scan: Spinner, samples: Array) -> Attitude:
-    period = track.period(samples)
-    first = period[0] if len(period) else 0
-    steps = np.arange(first, period.max(initial=0) + 1)
+    first, last = track.period(samples[[0, -1]]) if len(samples) else (0, -1)
+    steps = np.arange(first, last + 1)
+    lengths = np.diff(np.searchsorted(samples, np.arange(first, last + 2.0) * track.period_samples))
     cone, around = np.radians(scan.precession_deg), 2 * np.pi * steps / scan.precession_periods
     longitude = _START_LONGITUDE_RAD + np.radians(scan.step_arcmin / 60) * steps
-    longitude = (longitude + np.arctan(np.tan(cone) * np.sin(around)))[period - first]
-    latitude = np.arcsin(np.sin(cone) * np.cos(around))[period - first]
+    longitude = np.repeat(longitude + np.arctan(np.tan(cone) * np.sin(around)), lengths)
+    latitude = np.repeat(np.arcsin(np.sin(cone) * np.cos(around)), lengths)
     if scan.wobble_arcmin:
         nutation = samples * (2 * np.pi / (scan.wobble_period_s * track.sample_rate_hz))
         longitude += np.radians(scan.wobble_arcmin / 60) * np.cos(nutation)
@@ -204,20 +213,45 @@ def _look(
     polariser: Array,
     polarised: bool,
 ) -> Array:
+    """Rows of theta, phi and psi. Short loops over a block in cache take half the time of one long one."""
     angles = np.empty((3, len(phase)))
-    theta, phi, psi = angles[0], angles[1], angles[2]
     look, wire = (sight[0], sight[1], sight[2]), (polariser[0], polariser[1], polariser[2])
-    for i in range(len(phase)):
-        x, y, z = _to_sky(look, cos_sin(opening[i]), cos_sin(phase[i]), cos_sin(latitude[i]))
-        theta[i] = arctan2(np.sqrt(x * x + y * y), z)
-        turns = (longitude[i] + arctan2(y, x)) * (0.5 / np.pi)
-        phi[i] = 2 * np.pi * (turns - np.floor(turns))
-    for i in range(len(phase) if polarised else 0):
-        tilt, turn, height = cos_sin(opening[i]), cos_sin(phase[i]), cos_sin(latitude[i])
-        x, y, _ = _to_sky(look, tilt, turn, height)
-        px, py, pz = _to_sky(wire, tilt, turn, height)
-        psi[i] = arctan2(x * py - y * px, -pz)
+    tilts, turns, heights = np.empty((2, _BLOCK)), np.empty((2, _BLOCK)), np.empty((2, _BLOCK))  # cosines, then sines
+    x, y, z = np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK)
+    for start in range(0, len(phase), _BLOCK):
+        block = slice(start, start + _BLOCK)
+        theta, phi, psi, origin = angles[0, block], angles[1, block], angles[2, block], longitude[block]
+        _fill_cos_sin(tilts, opening[block])
+        _fill_cos_sin(turns, phase[block])
+        _fill_cos_sin(heights, latitude[block])
+        for i in range(theta.size):
+            x[i], y[i], z[i] = _to_sky(look, _pair(tilts, i), _pair(turns, i), _pair(heights, i))
+        for i in range(theta.size):
+            theta[i] = arctan2(np.sqrt(x[i] * x[i] + y[i] * y[i]), z[i])
+        for i in range(theta.size):
+            around = (origin[i] + arctan2(y[i], x[i])) * (0.5 / np.pi)
+            phi[i] = 2 * np.pi * (around - np.floor(around))
+        for i in range(theta.size if polarised else 0):
+            px, py, pz = _to_sky(wire, _pair(tilts, i), _pair(turns, i), _pair(heights, i))
+            psi[i] = arctan2(x[i] * py - y[i] * px, -pz)
     return angles
+
+
+@inlined
+def _fill_cos_sin(out: Array, angles: Array) -> None:
+    """Most scans hold the opening angle and the axis still, and those are worked out once."""
+    cosines, sines, changes = out[0], out[1], 0
+    for i in range(angles.size):
+        changes += angles[i] != angles[0]
+    for i in range(angles.size if changes else 0):
+        cosines[i], sines[i] = cos_sin(angles[i])
+    if not changes:
+        cosines[:], sines[:] = cos_sin(angles[0])
+
+
+@inlined
+def _pair(rows: Array, i: int) -> tuple[float, float]:
+    return rows[0, i], rows[1, i]
 
 
 @inlined

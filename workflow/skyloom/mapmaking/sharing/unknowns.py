@@ -7,6 +7,8 @@ from skyloom.core.compiled import kernel
 from skyloom.core.parallel import Team
 from skyloom.mapmaking.sharing.exchange import Exchange
 
+# From the place of a pixel's I to those of its Q and U. Unsigned, so that loops need not test for a negative index.
+TO_Q, TO_U = np.uint64(1), np.uint64(2)
 _PADDING = 2  # a flagged sample is read as I, Q, U too, with no weight on the two places after its own
 
 

@@ -10,11 +10,9 @@ from skyloom.core.compiled import kernel
 from skyloom.core.frames import Angles
 from skyloom.mapmaking.sharing.rows import row_count, row_of
 from skyloom.mapmaking.sharing.tiling import Tile
-from skyloom.mapmaking.sharing.unknowns import Unknowns
+from skyloom.mapmaking.sharing.unknowns import TO_Q, TO_U, Unknowns
 from skyloom.mapmaking.signal.form import Columns
 from skyloom.maps.pixels import nested_pixels
-
-_Q, _U = np.uint64(1), np.uint64(2)  # unsigned, like the index, so that no test for a negative one is compiled
 
 
 class Nearest:
@@ -56,7 +54,7 @@ def _unroll(buffer: Array, x: Array, index: Array, response: Array, first: int, 
         if response.size:
             for i in range(where.size):
                 j = where[i]
-                row[i] = x[j] + weights[2 * i] * x[j + _Q] + weights[2 * i + 1] * x[j + _U]
+                row[i] = x[j] + weights[2 * i] * x[j + TO_Q] + weights[2 * i + 1] * x[j + TO_U]
         else:
             for i in range(where.size):
                 row[i] = x[where[i]]
@@ -74,8 +72,14 @@ def _project(
             for i in range(where.size):
                 j, value = where[i], scale * row[i]
                 out[j] += value
-                out[j + _Q] += weights[2 * i] * value
-                out[j + _U] += weights[2 * i + 1] * value
+                out[j + TO_Q] += weights[2 * i] * value
+                out[j + TO_U] += weights[2 * i + 1] * value
         else:
-            for i in range(where.size):
+            # Successive samples often share a pixel, and would wait for each other. Two halves side by side do not.
+            middle = where.size // 2
+            later, late_row = where[middle:], row[middle:]
+            for i in range(middle):
                 out[where[i]] += scale * row[i]
+                out[later[i]] += scale * late_row[i]
+            if where.size % 2:
+                out[later[middle]] += scale * late_row[middle]
