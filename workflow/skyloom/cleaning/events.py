@@ -4,14 +4,13 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from skyloom.core.arrays import Array
-from skyloom.core.frames import Angles
-from skyloom.streams.model import Chunk, Column, Computed, Stream
-from skyloom.streams.select import flag_also
+from skyloom.streams.model import Chunk, Stream
+from skyloom.streams.select import flag_also, piece_of
 
 Kind = Literal["spike", "interference", "step", "stuck"]
 
@@ -59,17 +58,4 @@ def _mended(chunk: Chunk, events: list[Event]) -> list[Chunk]:
     flagged = flag_also(chunk, covered)
     if len(cuts) <= 2:
         return [flagged]
-    return [_piece(flagged, f"{chunk.name}.{number}", *span) for number, span in enumerate(pairwise(cuts))]
-
-
-def _piece(chunk: Chunk, name: str, first: int, last: int) -> Chunk:
-    def part(column: Column) -> Computed:
-        return Computed(last - first, lambda start, stop: column[first + start : first + stop])
-
-    def pointing(start: int, stop: int, polarised: bool) -> Angles:
-        return chunk.angles(first + start, first + stop, chunk.bad(first + start, first + stop), polarised)
-
-    columns: dict[str, Any] = {key: part(column) for key, column in chunk.columns().items() if "/" not in key}
-    columns["templates"] = {key: part(column) for key, column in chunk.templates.items()}
-    start_s = None if chunk.start_s is None else chunk.start_s + first / chunk.sample_rate_hz
-    return replace(chunk, **columns, pointing=pointing, name=name, start_s=start_s)
+    return [piece_of(flagged, f"{chunk.name}.{number}", *span) for number, span in enumerate(pairwise(cuts))]

@@ -48,8 +48,8 @@ class Judge:
     def __init__(self, pointing: Pointing, apart: Fit, whole: Fit, crossing_samples: float) -> None:
         self._pointing, self._equations, self._crossing_samples = pointing, apart.maker.equations, crossing_samples
         self._sources = apart.maker.pointing.sources
-        self._apart = _transferred(apart, pointing)
-        self._whole = self._apart if whole is apart else _transferred(whole, pointing)
+        self._apart = apart.transferred(pointing)
+        self._whole = self._apart if whole is apart else whole.transferred(pointing)
         self._window = 2 * int(np.ceil(2 * crossing_samples)) + 1  # two crossings to each side
 
     def glitches(self, dropped: Collection[str], first_round: bool) -> list[Sighting]:
@@ -139,16 +139,3 @@ def _sighting(tile: Tile, stretch: _Stretch, steep_contrast: Array, event: Event
         shown_from=int(first + shown.start),
         shown=residual[shown].astype(np.float32),
     )
-
-
-def _transferred(fit: Fit, pointing: Pointing) -> Array:
-    """The fit's sky and templates among other unknowns. NaN where it has no data."""
-    theirs, ours, x = fit.maker.unknowns, pointing.unknowns, pointing.unknowns.zeros()
-    ours.maps(x)[:] = np.nan
-    known = theirs.owned_pixels & (fit.maker.equations.sky_blocks[:, 0] > 0)
-    for pixels, values in ours.team.gather((theirs.pixels[known], theirs.maps(fit.solution.x)[known])):
-        places = ours.places_of(pixels)
-        ours.maps(x)[places[places >= 0]] = values[places >= 0]
-    amplitudes = dict(zip(fit.maker.pointing.templates.labels, fit.solution.x[theirs.templates], strict=True))
-    x[ours.templates] = [amplitudes.get(label, 0.0) for label in pointing.templates.labels]
-    return x

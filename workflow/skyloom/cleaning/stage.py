@@ -15,6 +15,7 @@ from skyloom.core.parallel import Team, log
 from skyloom.mapmaking.search import Search, findings_of
 from skyloom.mapmaking.settings import MapSettings
 from skyloom.mapmaking.setup import Layout
+from skyloom.noise.jumps import find_jumps
 from skyloom.noise.residuals import TooLittleNoise
 from skyloom.noise.rounds import Rounds
 from skyloom.streams.constant import is_constant
@@ -24,7 +25,7 @@ from skyloom.streams.model import Chunk, Stream
 
 _MOST_ROUNDS = 6
 _SETTLED = 0.1  # the share of the events that may still change in the last round
-_TOLERANCE, _MOST_ITERATIONS = 1e-4, 200  # glitches show against a rough map too
+_MOST_ITERATIONS = 200  # glitches show against a rough map too
 _MOSTLY_STUCK = 0.5
 
 
@@ -56,18 +57,22 @@ def clean(
         settings,
         method="gls",
         sources="none",
-        tolerance=max(settings.tolerance, _TOLERANCE),
         max_iterations=min(settings.max_iterations, _MOST_ITERATIONS),
         allow_unconverged=True,
     )
-    unsplit = without_events(stream, stuck, ())  # so its chunks have the numbers of the stream's
-    sightings = _judge(unsplit.in_frame(frame or stream.frame), rough, team, dropped)
+    frame = frame or stream.frame
+    # Flags alone leave the chunks their numbers.
+    if jumps := find_jumps(without_events(stream, stuck, ()).in_frame(frame), rough, team):
+        log.info("%s: the level jumps across the gaps, so the chunks are split at %d of them", stream, len(jumps))
+        stream = without_events(stream, [Event(*gap, kind="step") for gap in jumps], ())
+        stuck = find_stuck(stream, team)
+    sightings = _judge(without_events(stream, stuck, ()).in_frame(frame), rough, team, dropped)
     events = [
         e for e in [*stuck, *(seen.event for seen in sightings)] if stream.chunks[e.chunk].detector not in dropped
     ]
     for name, reason in dropped.items():
         log.warning("%s: dropped detector %s: %s", stream, name, reason)
-    report = summarise(stream, events, sightings, dropped)
+    report = summarise(stream, events, sightings, dropped) | {"splits_at_gaps": len(jumps)}
     return CleanResult(
         stream=without_events(stream, events, dropped),
         dropped=dropped,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from skyloom.core.arrays import Array
-from skyloom.mapmaking.blocks import accumulate_blocks
+from skyloom.mapmaking.blocks import accumulate_blocks, reciprocal_condition
 from skyloom.mapmaking.sharing.bundles import Bundle
 from skyloom.mapmaking.sharing.rows import Fill, filled_from
 from skyloom.mapmaking.sharing.tiling import Tile
@@ -134,6 +134,17 @@ class NormalEquations:
             return self._summed_blocks(self.pointing.of)[:, 1:]
         rows = [self.summed_weights(lambda _: 1.0, s)[:, s:] for s in range(self.unknowns.stokes)]
         return np.ascontiguousarray(np.hstack(rows))
+
+    @cached_property
+    def sky_unknowns(self) -> float:
+        """How many of them any sample sees. All ranks must ask together."""
+        seen = np.count_nonzero(self.sky_blocks[self.unknowns.owned_pixels, 0])
+        return float(self.pointing.team.sum(seen)) * self.unknowns.stokes
+
+    @cached_property
+    def rcond(self) -> Array:
+        """Of each pixel's white block."""
+        return np.concatenate(self.pointing.team.map(reciprocal_condition, np.array_split(self.white_blocks, 8)))
 
     def summed_weights(self, factor: Callable[[Tile], float], stokes: int = 0) -> Array:
         """For each of the sky's unknowns, the white weight times the response to one Stokes parameter, and a factor."""

@@ -144,7 +144,8 @@ def _gradients(equations: NormalEquations, x: Array) -> Array:
     """The map's change a pixel along each side, in vectors like ``x``, from the squares of four NESTED pixels."""
     gradients = np.zeros((2, len(x)), np.float32)
     if equations.pointing.nside > 1:
-        usable = reciprocal_condition(equations.sky_blocks) >= _WELL_CONDITIONED
+        own = equations.pointing.solves_for_pixels
+        usable = (equations.rcond if own else reciprocal_condition(equations.sky_blocks)) >= _WELL_CONDITIONED
         _square_gradients(gradients, equations.unknowns.maps(x), usable)
     return gradients
 

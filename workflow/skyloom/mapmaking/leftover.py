@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from ducc0.fft import dct
 
-from skyloom.core.arrays import Array
+from skyloom.core.arrays import Array, true_runs
 from skyloom.mapmaking.equations import NormalEquations
 from skyloom.mapmaking.sharing.tiling import Tile, units
 from skyloom.mapmaking.signal.gaps import bridge_gaps
@@ -18,6 +18,9 @@ from skyloom.streams.model import Chunk
 _OCTAVES, _LONGEST_PIECE = 17, 1 << 16
 # The most that is kept, and the fewest sigmas. Smaller losses show more surely against the map itself.
 _LOSSES = ((0.7, 5.0), (0.2, 4.0))
+# Where the early data saw little of a tile's sky, both series are mostly straight lines between the same few samples.
+_MOST_UNSEEN = 0.5
+_LONG_GAP = 8
 
 
 def sky_left(
@@ -29,9 +32,9 @@ def sky_left(
     def seen(tile: Tile) -> tuple[Array, Array, Array]:
         """The residual less its offsets, each sample's pixel, and which are flagged."""
         rows = pointing.of(tile)
-        residual = equations.residual(x, chunks, tile, rows)[tile.core].reshape(1 if tile.half else tile.rows, -1)
+        residual = equations.residual(x, chunks, tile, rows)[tile.core]
         bad = pointing.is_flagged(places := rows.places[tile.core])
-        return (residual - residual.mean(axis=1, keepdims=True)).ravel(), places * ~bad // pointing.stokes, bad
+        return _less_levels(residual, bad, tile), places * ~bad // pointing.stokes, bad
 
     def products(unit: Sequence[Tile]) -> Array:
         """By octave: the late residual times the early one, the map's power, the products' roots, their variance."""
@@ -39,8 +42,11 @@ def sky_left(
         terms = np.zeros((2, len(unit[0]) // length, length))  # a block's detectors err together, so they are summed
         for tile in unit:
             residual, pixels, bad = seen(tile)
-            series = np.array([residual, binned[pixels], pointing.of(tile).without_templates().samples(x)[tile.core]])
-            bad |= np.isnan(series[1])
+            unseen = np.isnan(early_residual := binned[pixels]) & ~bad
+            if unseen.sum() > _MOST_UNSEEN * (~bad).sum():
+                continue
+            series = np.array([residual, early_residual, pointing.of(tile).without_templates().samples(x)[tile.core]])
+            bad |= unseen
             if not bad.reshape(1 if tile.half else tile.rows, -1).all(axis=1).any():
                 for values in series:
                     bridge_gaps(values, bad, tile)
@@ -75,3 +81,12 @@ def sky_left(
             if any(share < most and sigmas[band] > least for most, least in _LOSSES):
                 best = share, float(sigmas[band])
     return best
+
+
+def _less_levels(residual: Array, bad: Array, tile: Tile) -> Array:
+    """Less the mean of each circle, or of each stretch between long gaps, across which the level may jump."""
+    gaps = true_runs(bad)
+    starts = np.arange(0, len(tile), len(tile) if tile.half else tile.step)
+    starts = np.union1d(starts, gaps[np.diff(gaps)[:, 0] >= _LONG_GAP, 0])
+    means = np.add.reduceat(residual * ~bad, starts) / np.maximum(np.add.reduceat(~bad, starts, dtype=int), 1)
+    return residual - np.repeat(means, np.diff(starts, append=len(tile)))

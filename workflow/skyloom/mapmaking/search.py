@@ -14,9 +14,11 @@ from skyloom.core.parallel import log
 from skyloom.mapmaking.checkpoint import Checkpoint
 from skyloom.mapmaking.evidence import Evidence, gather_evidence
 from skyloom.mapmaking.leftover import sky_left
+from skyloom.mapmaking.rough import residual_has_settled
 from skyloom.mapmaking.settings import MapSettings
 from skyloom.mapmaking.setup import Layout, build_weights
 from skyloom.mapmaking.signal.bilinear import Bilinear
+from skyloom.mapmaking.signal.pointing import Pointing
 from skyloom.mapmaking.solver import MapMaker, Solution
 from skyloom.mapmaking.sources import find_sources
 from skyloom.streams.findings import Findings
@@ -74,15 +76,26 @@ class Fit:
     @property
     def score(self) -> list[float]:
         """The fall in chi-square, the number of unknowns that bought it, and chi-square for each sample."""
-        unknowns = self.maker.unknowns
-        count = unknowns.team.sum(np.count_nonzero(self.maker.equations.sky_blocks[unknowns.owned_pixels, 0]))
-        return [self.solution.explained, float(count) * unknowns.stokes, self.evidence.variance]
+        return [self.solution.explained, self.maker.equations.sky_unknowns, self.evidence.variance]
+
+    def transferred(self, pointing: Pointing) -> Array:
+        """The sky and the templates among the unknowns of another pointing. NaN where it has no data."""
+        theirs, ours, x = self.maker.unknowns, pointing.unknowns, pointing.unknowns.zeros()
+        ours.maps(x)[:] = np.nan
+        known = theirs.owned_pixels & (self.maker.equations.sky_blocks[:, 0] > 0)
+        for pixels, values in ours.team.gather((theirs.pixels[known], theirs.maps(self.solution.x)[known])):
+            places = ours.places_of(pixels)
+            ours.maps(x)[places[places >= 0]] = values[places >= 0]
+        amplitudes = dict(zip(self.maker.pointing.templates.labels, self.solution.x[theirs.templates], strict=True))
+        x[ours.templates] = [amplitudes.get(label, 0.0) for label in pointing.templates.labels]
+        return x
 
 
 class Search:
     """What ``settings`` or the stream's findings say is taken as given. ``masked`` are pixels known to hold sources.
 
     ``earlier`` is a fit of the same tiles under other weights, whose pointing and solution are used again.
+    ``rough`` solves are wanted for their residual alone, and end once that has settled.
     """
 
     def __init__(
@@ -93,7 +106,10 @@ class Search:
         masked: Array,
         checkpoint: Checkpoint | None = None,
         earlier: Fit | None = None,
+        *,
+        rough: bool = False,
     ) -> None:
+        self._rough = rough
         self._stream, self._settings, self._layout, self._checkpoint = stream, settings, layout, checkpoint
         self._weights, self._latest = build_weights(stream, settings, layout), earlier
         self._form, sources = given(stream, settings)
@@ -144,7 +160,10 @@ class Search:
         maker = MapMaker(self._stream, self._settings, pointing or self._layout.pointing(form, sources), self._weights)
         if self._checkpoint:
             self._checkpoint.step = {"form": form, "sources": sources.tolist(), "rival": rival, "rounds": rounds}
-        fit = Fit(maker, maker.solution(self._stream.chunks, guess, self._checkpoint), self._layout)
+        if self._rough:
+            maker.settled = residual_has_settled(maker.equations)
+        solution = maker.solution(self._stream.chunks, guess, self._checkpoint, verify=not self._rough)
+        fit = Fit(maker, solution, self._layout)
         log.debug("%s, %d source pixels: %d iterations", form, len(sources), len(fit.solution.residuals) - 1)
         return fit
 

@@ -2,6 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from copy import copy
+from dataclasses import replace
 
 import numpy as np
 
@@ -63,6 +65,10 @@ class Layout:
             groups = [group for group in groups if group]
         tiles, self.segments = make_tiles(stream, lengths, batches, fewest, team, not settings.filter_length, groups)
         self.tiles = shared_out(tiles, team.size)[team.rank]
+        self._choose_samples(tiles)
+
+    def _choose_samples(self, tiles: Sequence[Tile]) -> None:
+        """``tiles`` are those of all ranks, so that the choice is the same for any number."""
         stride, whole = int(np.clip(sum(map(len, tiles)) // _JUDGED_SAMPLES, 1, _LONGEST_STRIDE)), units(tiles)
         judged = {tile for unit in whole[min(stride, len(whole)) // 2 :: stride] for tile in unit}
         self.judged = [tile for tile in self.tiles if tile in judged]
@@ -70,6 +76,17 @@ class Layout:
         self.judged_halves = [[tile for tile in self.judged if (tile in early) == half] for half in (True, False)]
         thinned = _thinned(tiles)
         self.thinned = [tile for tile in self.tiles if tile in thinned]
+        self._all_thinned = [tile for tile in tiles if tile in thinned]
+        self._thinned_share = sum(map(len, thinned)) / sum(map(len, tiles))
+
+    def thinned_alone(self) -> "Layout | None":
+        """A layout of the thinned tiles, each a segment of its own. None if that saves little, or with templates."""
+        if self._thinned_share > 0.5 or self._templates.labels:
+            return None
+        alone, tiles = copy(self), [replace(tile, segment=(tile.start, tile.stop)) for tile in self._all_thinned]
+        alone.tiles = shared_out(tiles, self.team.size)[self.team.rank]
+        alone._choose_samples(tiles)
+        return alone
 
     def pointing(self, form: str | Form = "nearest", sources: Array | None = None) -> Pointing:
         settings, stokes = self._settings, len(self._settings.stokes)

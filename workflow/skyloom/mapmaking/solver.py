@@ -11,7 +11,7 @@ import numpy as np
 from skyloom.core.arrays import Array
 from skyloom.core.errors import Refusal
 from skyloom.core.parallel import Team, log
-from skyloom.mapmaking.blocks import BlockSolver, reciprocal_condition
+from skyloom.mapmaking.blocks import BlockSolver
 from skyloom.mapmaking.cg import Operator, Progress, conjugate_gradient
 from skyloom.mapmaking.checkpoint import Checkpoint
 from skyloom.mapmaking.equations import NormalEquations
@@ -223,7 +223,7 @@ class MapMaker:
     @cached_property
     def _samples(self) -> int:
         """The good ones. Refuses, before any iteration, if they solve no pixel."""
-        solvable = reciprocal_condition(self.equations.white_blocks) >= self.settings.min_rcond
+        solvable = self.equations.rcond >= self.settings.min_rcond
         pixels, samples = self.team.sum([solvable.sum(), self.equations.hits @ self.unknowns.owned_pixels])
         if not pixels:
             raise Refusal(
@@ -237,7 +237,7 @@ class MapMaker:
         """All of the map but its values, and the places of this rank's share in it."""
         equations, settings = self.equations, self.settings
         places = np.flatnonzero((equations.hits > 0) & self.unknowns.owned_pixels)
-        rcond = reciprocal_condition(equations.white_blocks)[places]
+        rcond = equations.rcond[places]
         passed = variance_passed(equations, self.stream.chunks)
         sky = SkyMap(
             nside=settings.nside,

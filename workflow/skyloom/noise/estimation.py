@@ -11,6 +11,7 @@ from skyloom.mapmaking.settings import MapSettings, refuse_sources_under_beams
 from skyloom.mapmaking.sources import masked_sources
 from skyloom.maps.pixels import in_nested_order
 from skyloom.maps.skymap import SkyMap, as_map
+from skyloom.noise.jumps import find_jumps
 from skyloom.noise.modes.gains import checked_gains, warn_of_gains
 from skyloom.noise.modes.places import places_deg
 from skyloom.noise.result import NoiseEstimate, divided_by_gains
@@ -69,7 +70,15 @@ def estimate_noise(
     if settings.deconvolve_beams and options.iterations:
         _with_beams(rounds, options.iterations)
     estimate = rounds.estimate(options.per_chunk)
+    del rounds  # frees the pointing
     _say_what_failed(estimate, stream)
+    if not estimate.shared_modes and (jumps := find_jumps(used, settings, team)):
+        log.warning(
+            "%s: the level of 'signal' jumps across %d gaps, which passes for red noise, and a map under this "
+            "estimate may lose most of its sky; run `skyloom clean` first, or give each scan a chunk of its own",
+            stream,
+            len(jumps),
+        )
     places = team.on_root(lambda: places_deg(varying, estimate.shares))
     dropped = tuple(name for name in stream.detectors if name not in varying.detectors)
     return replace(estimate, findings=findings, dropped=dropped, gains=gains, places_deg=places)

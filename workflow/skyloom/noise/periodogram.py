@@ -4,11 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from ducc0.fft import dct, r2c
+from numpy.lib.stride_tricks import sliding_window_view
 
 from skyloom.core.arrays import Array
 
 BINS_A_DECADE = 60  # narrow, so that a line spoils little of the band around it
 _SMOOTHED_MODES = 32
+_NEIGHBOURS = 9  # bins to each side: half an octave
 _LEAST_KEPT = 0.25
 
 
@@ -74,6 +76,17 @@ class Periodogram:
         modes, ratio = (np.add.reduceat(values, starts, axis=1) for values in rows)
         modes, ratio = modes[ratio > 0], ratio[ratio > 0]
         return bool(np.all(np.abs(np.log(ratio / modes)) < leeway + 4 * np.sqrt(2 / modes) + 8 / modes))
+
+    def without_lines(self, suspect: Array) -> "Periodogram":
+        """With each ``suspect`` bin that stands far above the median of its neighbours lowered to that."""
+        power = self.power.copy()
+        for row, modes in enumerate(self.modes):
+            if len(used := np.flatnonzero(modes)) > _NEIGHBOURS:
+                own = power[row, used] / modes[used]
+                around = np.median(sliding_window_view(np.pad(own, _NEIGHBOURS, "edge"), 2 * _NEIGHBOURS + 1), axis=1)
+                is_line = suspect[row, used] & (own > around * (1 + 3 * np.sqrt(2 / modes[used]) + 6 / modes[used]))
+                power[row, used[is_line]] = (around * modes[used])[is_line]
+        return replace(self, power=power)
 
     def restored(self, kept: Array, expected: Array) -> "Periodogram":
         """With what the map absorbed put back, given the share of known noise that it left, and the model's P(f).

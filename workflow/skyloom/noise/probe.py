@@ -8,6 +8,7 @@ from ducc0.fft import dct
 
 from skyloom.core.arrays import Array
 from skyloom.instrument.noise import Mode, NoiseModel
+from skyloom.simulation.noise import white_noise
 from skyloom.simulation.seeds import generator
 from skyloom.simulation.survey import observe
 from skyloom.streams.groups import simultaneous
@@ -26,6 +27,16 @@ def probe(stream: Stream) -> list[Chunk]:
         else endless[number]
         for number, chunk in enumerate(chunks)
     ]
+
+
+def white_probe(stream: Stream) -> Stream:
+    """The same for a stream whose models are white, and several times as quick."""
+
+    def drawn(number: int, chunk: Chunk) -> Chunk:
+        net = chunk.noise.net if chunk.noise else 1.0
+        return replace(chunk, signal=Computed(len(chunk), lambda *span: net * white_noise(("probe", number), *span)))
+
+    return replace(stream, chunks=[drawn(*entry) for entry in enumerate(stream.chunks)])
 
 
 def _drawn_whole(chunk: Chunk, number: int, group: int) -> Chunk:

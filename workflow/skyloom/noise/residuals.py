@@ -68,6 +68,17 @@ class Residuals:
 
         return self._summed(bridged)
 
+    def of_sky(self, maker: MapMaker, x: Array) -> Periodogram:
+        """Of P x, with straight lines across the gaps."""
+
+        def scanned(tile: Tile) -> tuple[Array, float]:
+            values, bad = maker.pointing.of(tile).samples(x)[tile.core], tile.chunk.bad(tile.start, tile.stop)
+            if bad is not None and not bad.reshape(1 if tile.half else tile.rows, -1).all(axis=1).any():
+                bridge_gaps(values, bad, tile)
+            return values, 1.0
+
+        return self._summed(scanned)
+
     def of_solution(self, maker: MapMaker, x: Array, chunks: Sequence[Chunk]) -> Periodogram:
         """Of d - P x, in which the gaps hold what GLS has filled them with."""
         equations, pointing = maker.equations, maker.pointing

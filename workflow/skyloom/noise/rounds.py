@@ -6,11 +6,10 @@ import numpy as np
 
 from skyloom.core.arrays import Array
 from skyloom.core.parallel import Team
-from skyloom.instrument.noise import NoiseModel
 from skyloom.mapmaking.deconvolution import BeamMapMaker
 from skyloom.mapmaking.search import Fit, Search
 from skyloom.mapmaking.settings import MapSettings
-from skyloom.mapmaking.setup import Layout, build_weights
+from skyloom.mapmaking.setup import Layout
 from skyloom.mapmaking.sharing.tiling import Tile
 from skyloom.mapmaking.signal.gaps import bridged_signal
 from skyloom.mapmaking.solver import MapMaker
@@ -19,16 +18,16 @@ from skyloom.noise.modes.finder import Found, ModeFinder
 from skyloom.noise.modes.own import OwnNoise
 from skyloom.noise.modes.windows import Series
 from skyloom.noise.periodogram import Periodogram
+from skyloom.noise.pilot import NEGLIGIBLE_LOSS, Pilot, absorbed_share, white_levels
 from skyloom.noise.probe import probe
-from skyloom.noise.residuals import Residuals, TooLittleNoise
+from skyloom.noise.residuals import Residuals
 from skyloom.noise.result import NoiseEstimate
 from skyloom.streams.findings import Findings
 from skyloom.streams.lag import without_lag
 from skyloom.streams.model import Stream
 
-_NEGLIGIBLE_LOSS, _HOPELESS_LOSS = 2e-3, 0.95  # shares of the samples that the map absorbs
-_USEFUL_CYCLES_A_CROSSING = 1.5
 _PROBE_TOLERANCE, _DRAW_TOLERANCE = 1e-4, 1e-2
+_ALSO_IN_MAP = 0.2  # a map takes in far less of a line that is not in step with the scan
 _DECISIVE_GAIN = 30.0
 _MOST_LEEWAY, _HARMLESS_ERROR = 0.25, 0.01
 _MOST_OVER_SKYLESS = 4.0  # white weights absorb some noise too
@@ -77,7 +76,8 @@ class Rounds:
 
     def start_from_binned_map(self) -> None:
         """The paper's n~ = d - P (P^T P)^-1 P^T d."""
-        maker = self._white_maker(np.ones(len(self.stream.chunks)))
+        pilot = Pilot(self.stream, self._settings, self.layout, np.ones(len(self.stream.chunks)))
+        maker, self._useful_cycles = pilot.nearest, pilot.useful_cycles
         self.sums = self._residuals.of_data(maker, maker.binned(self.stream.chunks))
 
     def start(self) -> None:
@@ -87,30 +87,24 @@ class Rounds:
         Both leave out what stands out in that map.
         """
         raw = self._rough.of_data()
-        below = np.cumsum(raw.modes, axis=1)
-        upper = below > below[:, -1:] / 2
-        levels = np.sum(raw.power * upper, axis=1) / np.maximum(np.sum(raw.modes * upper, axis=1), 1)
-        maker = self._white_maker(np.sqrt(np.where(levels > 0, levels, levels.max() or 1)))
-        self._pilot = self._smooth_if_better(Fit(maker, maker.solution(self.stream.chunks, verify=False), self.layout))
-        maker, x = self._pilot.maker, self._pilot.solution.x
+        # The search for modes reads the residual of more tiles than the thinned ones.
+        pilot = Pilot(self.stream, self._settings, self.layout, white_levels(raw), may_thin=not self._finder)
+        fit, self._useful_cycles = pilot.fit(), pilot.useful_cycles
+        self._pilot = fit if fit.layout is self.layout else None
+        maker, x, residuals = fit.maker, fit.solution.x, Residuals(self.stream, fit.layout, fit.layout.thinned)
         bright = np.union1d(self._sources, bright_pixels(maker.equations, x))
-        left = self._rough.of_data(maker, x, bright)
-        raw = self._rough.of_data(maker, None, bright) if bright.size else raw
+        left = residuals.of_data(maker, x, bright)
+        left = replace(left, power=left.power / pilot.noise_kept())
+        raw = residuals.of_data(maker, None, bright) if bright.size else raw
         scale = (raw.power + left.power) / np.maximum(raw.modes, 1)
         # A short chunk has too few modes to tell at low frequencies, so its detector's other chunks count too.
         lower = (raw.ratio(left.power, raw.power, scale) < 1) | (left.over(raw, self._detectors) < 0.5)
-        self.sums, self._skyless = replace(raw, power=np.where(lower, left.power, raw.power)), left
+        first = replace(raw, power=np.where(lower, left.power, raw.power))
+        # Under a regular scan, both sky and stripes make lines. Weights with notches there would erase the sky.
+        in_map = residuals.of_sky(maker, x).power > _ALSO_IN_MAP * first.power
+        self.sums, self._skyless = first.without_lines(in_map), left
         if self._finder and (found := self._finder.at_start(self._data, self._left_by(maker, x), self.layout)).shares:
             self._lay_out(found)
-
-    def _smooth_if_better(self, nearest: Fit) -> Fit:
-        """A bright, smooth sky leaves a staircase in the residual. Taken for noise, that would erase the sky."""
-        asked, white = self._settings.pointing, nearest.maker
-        if asked == "nearest" or (asked == "auto" and not nearest.follows_slopes):
-            return nearest
-        maker = MapMaker(white.stream, white.settings, self.layout.pointing("bilinear"), white.equations.weights)
-        smooth = Fit(maker, maker.solution(self.stream.chunks, verify=False), self.layout)
-        return max(nearest, smooth, key=lambda fit: fit.solution.explained)
 
     def estimate(self, per_chunk: bool = False) -> NoiseEstimate:
         own = self._residuals.estimate(self.sums, self._useful_cycles, per_chunk, self._coarse)
@@ -124,7 +118,7 @@ class Rounds:
             modelled = replace(modelled, findings=settled)
         # A map on the way need not have converged: the first weights can be poor, and the next round starts from it.
         settings = replace(self._settings, allow_unconverged=self._settings.allow_unconverged or not last)
-        search = Search(modelled, settings, self.layout, self._sources, earlier=self.fit or self._pilot)
+        search = Search(modelled, settings, self.layout, self._sources, earlier=self.fit or self._pilot, rough=True)
         self.fit = self._pilot = None  # frees their memory
         self.fit = search.run()
         self.gain = self.gain if search.gain is None else search.gain
@@ -145,23 +139,23 @@ class Rounds:
         decided = fit.form != "bilinear" or (self.gain or np.inf) >= _DECISIVE_GAIN
         same_modes = [len(own) for own in before.values()] == [len(own) for own in self.shares.values()]
         # An error of the model goes into the estimate with the share that is absorbed, and most through the gaps.
-        leeway = min(_MOST_LEEWAY, _HARMLESS_ERROR / _absorbed_share(fit.maker, gap_factor=4))
+        leeway = min(_MOST_LEEWAY, _HARMLESS_ERROR / absorbed_share(fit.maker, gap_factor=4))
         follows = self.sums.follows(_expected(fit.maker.stream, self.sums), leeway)
         self.is_settled = restore and fit.solution.converged and decided and same_modes and follows
 
     def _measure_own_noise(self, fit: Fit, restore: bool) -> None:
         maker = fit.maker
         self.sums = sums = self._residuals.of_solution(maker, fit.solution.x, self.stream.chunks)
-        if self._skyless:  # sky that this map lost would pass for noise, and the next would lose more
-            excess = np.maximum(sums.over(self._skyless, self._detectors) / _MOST_OVER_SKYLESS, 1)
-            self.sums = sums = replace(sums, power=sums.power / excess)
-        if restore and _absorbed_share(maker) > _NEGLIGIBLE_LOSS:
+        if restore and absorbed_share(maker) > NEGLIGIBLE_LOSS:
             # Known noise shows how much they absorb, at each frequency.
             known, tolerance = probe(maker.stream), max(self._settings.tolerance, _PROBE_TOLERANCE)
             x = maker.solution(known, tolerance=tolerance, verify=False).x
             whole, left = self._rough.of_signal(known), self._rough.of_solution(maker, x, known)
             expected = _expected(maker.stream, sums)
             self.sums = sums.restored(whole.ratio(left.power, whole.power, _expected(maker.stream, whole)), expected)
+        if self._skyless:  # sky that this map lost would pass for noise, and the next would lose more
+            excess = np.maximum(self.sums.over(self._skyless, self._detectors) / _MOST_OVER_SKYLESS, 1)
+            self.sums = replace(self.sums, power=self.sums.power / excess)
         if (
             self._finder
             and (found := self._finder.in_residual(self._left_by(maker, fit.solution.x), self.layout)).shares
@@ -185,26 +179,8 @@ class Rounds:
     def _left_by(self, maker: MapMaker, x: Array) -> Series:
         return lambda tile: self._data(tile) - maker.equations.fitted(x, tile, maker.pointing.of(tile))[tile.core]
 
-    def _white_maker(self, nets: Array) -> MapMaker:
-        chunks = [replace(c, noise=NoiseModel(net=float(net))) for c, net in zip(self.stream.chunks, nets, strict=True)]
-        white, layout = replace(self.stream, chunks=chunks), self.layout
-        rough = replace(self._settings, preconditioner="diagonal", tolerance=1e-4, max_iterations=30)
-        maker = MapMaker(white, rough, layout.pointing(), build_weights(white, rough, layout))
-        if _absorbed_share(maker) > _HOPELESS_LOSS:
-            raise TooLittleNoise(
-                f"{white}: at 'nside' {rough.nside} the map absorbs nearly every good sample; lower nside"
-            )
-        self._useful_cycles = _USEFUL_CYCLES_A_CROSSING / maker.pointing.samples_per_crossing(layout.judged)
-        return maker
-
 
 def _expected(modelled: Stream, sums: Periodogram) -> Array:
     """Each chunk's own P(f) in the periodogram's bins."""
     pairs = zip(modelled.chunks, sums.frequency_hz, strict=True)
     return np.array([chunk.noise.recorded().power(hz) if chunk.noise else 0 * hz for chunk, hz in pairs])
-
-
-def _absorbed_share(maker: MapMaker, gap_factor: float = 1) -> float:
-    unknowns = maker.unknowns
-    pixels = np.minimum(maker.equations.hits, unknowns.stokes) @ unknowns.owned_pixels
-    return float(maker.team.sum(pixels + gap_factor * unknowns.owned[unknowns.gaps].sum())) / maker.equations.samples

@@ -33,7 +33,7 @@ def _mode_noise(mode: Mode, rate_hz: float, key: Key, start: int, stop: int) -> 
 
 
 def stream_noise(model: NoiseModel | Mode, rate_hz: float, key: Key, start: int, stop: int, band: int = 0) -> Array:
-    white = _white((*key, band), start - _TAPS // 2, stop + _TAPS // 2)
+    white = white_noise((*key, band), start - _TAPS // 2, stop + _TAPS // 2)
     length = min(_FFT_LENGTH, 1 << len(white).bit_length())
     step = length - _TAPS
     rows = -(-(stop - start) // step)
@@ -56,7 +56,7 @@ def circle_noise(model: NoiseModel, rate_hz: float, key: Key, first: int, turns:
     if bins % 2 == 0:
         scale[-1] *= np.sqrt(2)  # like the offset, this mode has no imaginary part
     width = 2 * len(frequency_hz)
-    draws = _white((*key, "circles"), first * width, (first + len(turns)) * width, _CIRCLES_PER_DRAW * width)
+    draws = white_noise((*key, "circles"), first * width, (first + len(turns)) * width, _CIRCLES_PER_DRAW * width)
     draws, turns = draws.reshape(len(turns), width), np.where(turns > 0, turns, 1)
     offsets = draws[:, 0] * np.sqrt(model.power(frequency_hz[1] / (2 * turns)) * rate_hz * bins)
     draws *= np.repeat(scale / bins, 2)
@@ -66,7 +66,8 @@ def circle_noise(model: NoiseModel, rate_hz: float, key: Key, first: int, turns:
     return circles.ravel()
 
 
-def _white(key: Key, start: int, stop: int, block: int = _BLOCK) -> Array:
+def white_noise(key: Key, start: int, stop: int, block: int = _BLOCK) -> Array:
+    """Of unit variance. It is drawn in numbered blocks, so a sample is the same in whichever range it is asked for."""
     numbers = range(start // block, (stop - 1) // block + 1)
     draws = np.empty((len(numbers), block))
     for row, number in zip(draws, numbers, strict=True):

@@ -102,3 +102,18 @@ def mask_sky(stream: Stream, keep_nested: Array) -> Stream:
         )
 
     return stream.with_chunks(change)
+
+
+def piece_of(chunk: Chunk, name: str, first: int, last: int) -> Chunk:
+    """Samples ``first:last`` as a chunk of their own."""
+
+    def part(column: Column) -> Computed:
+        return Computed(last - first, lambda start, stop: column[first + start : first + stop])
+
+    def pointing(start: int, stop: int, polarised: bool) -> Angles:
+        return chunk.angles(first + start, first + stop, chunk.bad(first + start, first + stop), polarised)
+
+    columns: dict[str, Any] = {key: part(column) for key, column in chunk.columns().items() if "/" not in key}
+    columns["templates"] = {key: part(column) for key, column in chunk.templates.items()}
+    start_s = None if chunk.start_s is None else chunk.start_s + first / chunk.sample_rate_hz
+    return replace(chunk, **columns, pointing=pointing, name=name, start_s=start_s)
