@@ -5,7 +5,7 @@ import pytest
 import skyloom as sl
 from skyloom.streams.phase import bins_across_gaps
 from skyloom.streams.select import select_split
-from support import command, mixed_flags, record, without_mean
+from support import call, command, mixed_flags, record, without_mean
 
 SURVEY = {"periods": 180, "period_s": 3600, "sample_rate_hz": 4, "content": "noise"}
 SURVEY |= {"spinner": {"step_arcmin": 120, "precession_periods": 90}}
@@ -103,3 +103,36 @@ def test_a_circle_with_one_good_bin_solves_no_pixel():
 def test_flagged_samples_get_the_bins_of_a_steady_spin(sense, bad):
     bins = sense * np.arange(900) % 90
     assert np.array_equal(bins_across_gaps(np.where(bad, 0, bins), bad, 90, 90), bins)
+
+
+SHORT = SURVEY | {"periods": 24, "period_s": 600, "sample_rate_hz": 2, "spinner": {"step_arcmin": 900}}
+
+
+@pytest.mark.parametrize(("bins", "flagged_of_120"), [(None, 60), (480, 0)])
+def test_empty_bins_take_no_weight_from_the_others(bins, flagged_of_120):
+    stream = sl.simulate(SHORT).with_chunks(lambda c: replace(c, flags=np.arange(len(c)) % 120 < flagged_of_120))
+    settings = sl.MapSettings(nside=4, method="binned")
+    full, circles = (sl.make_map(own, settings, threads=1).sky for own in (stream, sl.average(stream, bins=bins)))
+    assert circles.covariance == pytest.approx(full.covariance)
+
+
+def test_joined_circles_are_not_averaged_again():
+    with pytest.raises(sl.Refusal, match="already averaged"):
+        sl.average(sl.average(sl.simulate(SHORT), join=True))
+
+
+def test_the_airmass_is_still_fitted_after_averaging():
+    def tilted(chunk):
+        elevation = 0.9 + 0.05 * np.sin(3 * chunk.phase[:] + chunk.period[:])
+        return replace(chunk, elevation=elevation, signal=1000 / np.sin(elevation))
+
+    result = sl.make_map(sl.average(sl.simulate(SHORT).with_chunks(tilted)), sl.MapSettings(nside=2), threads=1)
+    assert result.amplitudes == {("D1", "airmass"): pytest.approx(1000, rel=1e-4)}
+
+
+def test_a_beams_angle_does_not_pass_for_the_polariser_that_a_plate_has_averaged_away():
+    detectors = [{"name": str(a), "pol_angle_deg": a, "beam_fwhm_arcmin": 600, "beam_axis_ratio": 2} for a in (0, 60)]
+    sl.write_stream("tod.h5", sl.simulate(SHORT | {"hwp_hz": 0.137, "detectors": detectors}))
+    call("average tod.h5 --stokes I --threads 1 --output circles.h5")
+    with pytest.raises(sl.Refusal, match="separate Q and U"):
+        sl.make_map(sl.read_stream("circles.h5"), sl.MapSettings(nside=2, stokes="IQU", method="binned"), threads=1)

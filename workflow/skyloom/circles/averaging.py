@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from skyloom.circles.drift import without_drift
-from skyloom.circles.periods import find_periods
+from skyloom.circles.periods import Binned, Periods, find_periods, turns_averaged
 from skyloom.core.arrays import Array
 from skyloom.core.compiled import kernel
 from skyloom.core.errors import Refusal
@@ -18,9 +18,9 @@ from skyloom.core.trigonometry import cos_sin
 from skyloom.streams.beam_angles import beam_angles, has_angled_beam
 from skyloom.streams.lag import without_lag
 from skyloom.streams.model import Chunk, Circles, Computed, Stream
-from skyloom.streams.phase import phase_bins
 
 _LEAST_ALIGNMENT = 0.99  # the share of the polarised signal that a bin must keep
+_THETA, _PHI, _PSI, _COUNT, _PLATE_PSI = range(5)  # the rows of a circle's geometry
 
 
 class Averager:
@@ -30,132 +30,132 @@ class Averager:
         if bins is not None and bins < 2:
             raise Refusal(f"'bins' is {bins}; give at least 2")
         self._team, self._polarised = team, polarised
+        # By chunk and circle: the samples' squared distances from their bins' directions, and their number.
         self._scatter: dict[tuple[int, int], tuple[float, float]] = {}
         self._latest = threading.local()
         source = without_lag(source)
-        self._periods = find_periods(source, team)
-        self._bins = {index: bins or max(2, round(p.turn_samples)) for index, p in self._periods.items()}
-        self.stream = replace(source, chunks=[self._averaged(index, source.chunks[index]) for index in self._periods])
+        self._periods = find_periods(source, bins, team)
+        chunks = [self._averaged(index, turns) for index, turns in turns_averaged(self._periods, team).items()]
+        self.stream = replace(source, chunks=chunks)
 
     def of(self, source: Stream) -> Stream:
         """The average of another signal on the same pointing and flags."""
-        source, pairs = without_lag(source), zip(self._periods, self.stream.chunks, strict=True)
-        return replace(
-            self.stream,
-            chunks=[replace(c, signal=self._mean(i, source.chunks[i], "signal")) for i, c in pairs],
-        )
+        others = without_lag(source).chunks
+        signals = (_steady_mean(replace(own, chunk=others[index]), "signal") for index, own in self._periods.items())
+        pairs = zip(self.stream.chunks, signals, strict=True)
+        return replace(self.stream, chunks=[replace(chunk, signal=signal) for chunk, signal in pairs])
 
     def scatter_arcmin(self) -> float:
         """The rms distance of samples from their bin's mean pointing, over all that has been read."""
         squares, count = self._team.sum(np.sum([(0, 0), *self._scatter.values()], axis=0))
         return float(60 * np.degrees(np.sqrt(max(squares, 0) / max(count, 1))))
 
-    def _averaged(self, index: int, chunk: Chunk) -> Chunk:
-        periods, bins = self._periods[index], self._bins[index]
-        length, angled = bins * len(periods.numbers), _keeps_beam_angle(chunk)
+    def _averaged(self, index: int, turns: Array) -> Chunk:
+        periods = self._periods[index]
+        chunk, bins, length = periods.chunk, periods.bins, periods.bins * len(turns)
+        has_psi, angled = self._has_psi(chunk), _keeps_beam_angle(chunk)
+        rows = _by_circle(periods, lambda circle: self._geometry(index, circle))
 
         def geometry(start: int, stop: int) -> Array:
             # Flags, counts and angles of a slab are asked for one after the other.
             if getattr(self._latest, "key", None) != (index, start, stop):
-                self._latest.value = self._over_circles(index, start, stop, lambda k: self._geometry(index, chunk, k))
+                self._latest.value = rows.read(start, stop).T
                 self._latest.key = index, start, stop
             return self._latest.value
 
-        def pointing(start: int, stop: int, polarised: bool) -> Angles:
-            return Angles(*geometry(start, stop)[: 2 + polarised])
+        def column(row: int) -> Computed:
+            return Computed(length, lambda start, stop: geometry(start, stop)[row])
 
-        # A circle of less than one turn still has one sample in each bin that is not empty.
-        turns = np.maximum(periods.good / periods.turn_samples, min(1, bins / periods.turn_samples))
+        def pointing(start: int, stop: int, polarised: bool) -> Angles:
+            own = geometry(start, stop)
+            return Angles(own[_THETA], own[_PHI], own[_PSI] if polarised else None)
+
+        # Averaging for I alone lets a plate cancel Q and U. The psi that is kept for the beam must not pass for theirs.
+        is_blind_to_polarisation = angled and not has_psi and chunk.plate_psi is not None
         return Chunk(
-            signal=self._mean(index, chunk, "signal"),
-            templates={name: self._mean(index, chunk, f"templates/{name}") for name in chunk.templates},
+            signal=_steady_mean(periods, "signal"),
+            templates={name: _steady_mean(periods, f"templates/{name}") for name in chunk.templates},
             pointing=pointing,
-            psi=Computed(length, lambda lo, hi: geometry(lo, hi)[2]) if self._has_psi(chunk) or angled else None,
-            plate_psi=Computed(length, lambda lo, hi: geometry(lo, hi)[4]) if angled else None,
-            flags=Computed(length, lambda lo, hi: geometry(lo, hi)[3] == 0),
-            counts=Computed(length, lambda lo, hi: geometry(lo, hi)[3]),
-            period=Computed(length, lambda lo, hi: periods.numbers[np.arange(lo, hi) // bins]),
+            psi=column(_PSI) if has_psi or angled else None,
+            plate_psi=column(_PLATE_PSI) if angled else None,
+            flags=Computed(length, lambda lo, hi: geometry(lo, hi)[_COUNT] == 0),
+            counts=column(_COUNT),
+            period=Computed(length, lambda lo, hi: periods.runs.numbers[np.arange(lo, hi) // bins]),
             phase=Computed(length, lambda lo, hi: np.arange(lo, hi) % bins * (2 * np.pi / bins)),
-            velocity_kms=None if chunk.velocity_kms is None else self._velocity(index, chunk),
+            elevation=_plain_mean(periods, "elevation"),
+            velocity_kms=_plain_mean(periods, "velocity_kms"),
+            pol_efficiency=0.0 if is_blind_to_polarisation else chunk.pol_efficiency,
             undone_time_constant_s=chunk.undone_time_constant_s,
             sample_rate_hz=chunk.sample_rate_hz * bins / periods.turn_samples,
             circles=Circles(bins, turns),
-            **{
-                name: getattr(chunk, name)
-                for name in ("detector", "name", "start_s", "pol_efficiency", "noise", "beam", "file")
-            },
+            **{name: getattr(chunk, name) for name in ("detector", "name", "start_s", "noise", "beam", "file")},
         )
 
     def _has_psi(self, chunk: Chunk) -> bool:
         return self._polarised and chunk.psi is not None
 
-    def _over_circles(self, index: int, start: int, stop: int, of_circle: Callable[[int], Array]) -> Array:
-        bins = self._bins[index]
-        circles = [of_circle(k) for k in range(start // bins, -(-stop // bins))]
-        return np.concatenate(circles, axis=-1)[..., start % bins :][..., : stop - start]
-
-    def _binned(self, index: int, chunk: Chunk, circle: int) -> tuple[tuple[int, int, Array | None], Array, Array]:
-        """The period's span and flags, each sample's bin, and the counts. Flagged samples go to an extra bin."""
-        periods, bins = self._periods[index], self._bins[index]
-        start, stop = int(periods.starts[circle]), int(periods.stops[circle])
-        bad = chunk.bad(start, stop)
-        where = phase_bins(chunk.values("phase", start, stop, bad), bins)
-        if bad is not None:
-            where[bad] = bins
-        return (start, stop, bad), where, np.bincount(where, minlength=bins + 1)
-
-    def _mean(self, index: int, chunk: Chunk, name: str) -> Computed:
-        def of_circle(circle: int) -> Array:
-            span, where, counts = self._binned(index, chunk, circle)
-            values = chunk.values(name, *span)
-            mean = np.bincount(where, values, len(counts)) / np.maximum(counts, 1)
-            mean = without_drift(mean, values, where, span[2], self._periods[index].turn_samples)
-            return mean[:-1]
-
-        length = self._bins[index] * len(self._periods[index].numbers)
-        return Computed(length, lambda lo, hi: self._over_circles(index, lo, hi, of_circle))
-
-    def _velocity(self, index: int, chunk: Chunk) -> Computed:
-        def of_circle(circle: int) -> Array:
-            span, where, counts = self._binned(index, chunk, circle)
-            sums = [np.bincount(where, part, len(counts)) for part in chunk.values("velocity_kms", *span).T]
-            return (np.array(sums) / np.maximum(counts, 1))[:, :-1]
-
-        length = self._bins[index] * len(self._periods[index].numbers)
-        return Computed(length, lambda lo, hi: self._over_circles(index, lo, hi, of_circle).T)
-
-    def _geometry(self, index: int, chunk: Chunk, circle: int) -> Array:
-        """Rows theta, phi, psi and count, and psi less the beam's angle if that matters."""
-        span, where, counts = self._binned(index, chunk, circle)
-        theta, phi, psi = chunk.angles(*span, self._has_psi(chunk))
-        sums, total = (
-            _sum_directions(where, len(counts), theta, phi, theta[:0] if psi is None else psi)[:, :-1],
-            counts[:-1].sum(),
-        )
-        self._scatter[index, circle] = 2 * (total - np.linalg.norm(sums[:3], axis=0).sum()), total
-        if psi is not None and (kept := np.hypot(*sums[3:]).sum() / total) < _LEAST_ALIGNMENT:
+    def _geometry(self, index: int, circle: int) -> Array:
+        """The rows ``_THETA`` to ``_COUNT``, and ``_PLATE_PSI`` if the beam's angle matters."""
+        chunk, period = self._periods[index].chunk, self._periods[index].binned(circle)
+        theta, phi, psi = chunk.angles(*period.span, self._has_psi(chunk))
+        sums = _sum_directions(period.bin_of, len(period.counts), theta, phi, theta[:0] if psi is None else psi)
+        sight, (cos_2psi, sin_2psi), counts = sums[:3, :-1], sums[3:, :-1], period.counts[:-1]
+        self._scatter[index, circle] = 2 * (counts.sum() - np.linalg.norm(sight, axis=0).sum()), counts.sum()
+        if psi is not None and (kept := np.hypot(cos_2psi, sin_2psi).sum() / counts.sum()) < _LEAST_ALIGNMENT:
             raise Refusal(
                 f"{chunk}: 'psi' changes from turn to turn, as under a rotating half-wave plate, and averaging "
                 f"would cancel {1 - kept:.0%} of Q and U; map without averaging, or average with --stokes I"
             )
-        counts *= np.count_nonzero(counts[:-1]) > 1  # a lone bin would measure only its circle's offset
-        rows = [*to_angles(sums[:3])[:2], np.arctan2(sums[4], sums[3]) / 2, counts[:-1]]
+        counts = counts * (np.count_nonzero(counts) > 1)  # a lone bin would measure only its circle's offset
+        rows = [*to_angles(sight)[:2], np.arctan2(sin_2psi, cos_2psi) / 2, counts]
         if _keeps_beam_angle(chunk):
-            beam_psi = _mean_beam_angle(chunk, span, where, len(counts))
-            rows[2] = beam_psi if psi is None else rows[2]
-            rows.append(rows[2] - beam_psi)
+            beam_psi = _mean_beam_angle(chunk, period)
+            rows[_PSI] = beam_psi if psi is None else rows[_PSI]
+            rows.append(rows[_PSI] - beam_psi)
         return np.array(rows)
+
+
+def _by_circle(periods: Periods, of_circle: Callable[[int], Array]) -> Computed:
+    """The circles end to end, as a column. ``of_circle`` gives an array whose last axis is the bins."""
+    bins = periods.bins
+
+    def read(start: int, stop: int) -> Array:
+        circles = [of_circle(circle) for circle in range(start // bins, -(-stop // bins))]
+        return np.concatenate(circles, axis=-1)[..., start % bins :][..., : stop - start].T
+
+    return Computed(bins * len(periods.runs.numbers), read)
+
+
+def _steady_mean(periods: Periods, name: str) -> Computed:
+    """Each bin's mean of a dataset, without its slow drift."""
+
+    def of_circle(circle: int) -> Array:
+        period = periods.binned(circle)
+        values, bad = periods.chunk.values(name, *period.span), period.span[2]
+        return without_drift(period.means(values), values, period.bin_of, bad, periods.turn_samples)[:-1]
+
+    return _by_circle(periods, of_circle)
+
+
+def _plain_mean(periods: Periods, name: str) -> Computed | None:
+    """Each bin's mean of a dataset of numbers or vectors, if the chunk has it."""
+
+    def of_circle(circle: int) -> Array:
+        period = periods.binned(circle)
+        return np.apply_along_axis(period.means, 0, periods.chunk.values(name, *period.span))[:-1].T
+
+    return None if getattr(periods.chunk, name) is None else _by_circle(periods, of_circle)
 
 
 def _keeps_beam_angle(chunk: Chunk) -> bool:
     return has_angled_beam(chunk) and chunk.psi is not None
 
 
-def _mean_beam_angle(chunk: Chunk, span: tuple[int, int, Array | None], bins: Array, count: int) -> Array:
-    """Unlike a polariser, a beam need not be the same after half a turn. The last bin holds the flagged samples."""
-    psi = np.asarray(beam_angles(chunk, *span, False)[0].psi)
-    sine, cosine = (np.bincount(bins, wave(psi), count)[:-1] for wave in (np.sin, np.cos))
-    if np.hypot(sine, cosine).sum() < _LEAST_ALIGNMENT * np.count_nonzero(bins < count - 1):
+def _mean_beam_angle(chunk: Chunk, period: Binned) -> Array:
+    """Unlike a polariser, a beam need not be the same after half a turn."""
+    psi = np.asarray(beam_angles(chunk, *period.span, False)[0].psi)
+    sine, cosine = (period.means(wave(psi))[:-1] for wave in (np.sin, np.cos))
+    if np.average(np.hypot(sine, cosine), weights=period.counts[:-1]) < _LEAST_ALIGNMENT:
         raise Refusal(
             f"{chunk}: the beam's angle changes from turn to turn, so averaging would blur its shape; "
             "give a half-wave plate's part of 'psi' as the dataset 'plate_psi', or map without averaging"

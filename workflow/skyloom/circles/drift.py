@@ -15,7 +15,10 @@ _SMOOTHING_TURNS = 1 / 16
 
 
 def without_drift(mean: Array, values: Array, bins: Array, bad: Array | None, turn_samples: float) -> Array:
-    """``mean`` holds the plain mean of each bin, and one more entry, for the bin of the flagged samples."""
+    """Correct ``mean``, the plain mean of ``values`` in each bin. Its last entry is the bin of the flagged samples.
+
+    ``bins`` holds each sample's bin. The drift is a broken line through the residual's mean in each turn.
+    """
     turns, width = int(len(values) / turn_samples + 1e-6), len(mean) - 1
     if turns < _FEWEST_TURNS:
         return mean
