@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import skyloom as sl
 from calibration_cases import SOLAR_KMS, Year, dipole_uk, table, through_a_pole
+from skyloom.instrument.noise import Mode, Share
 from skyloom.simulation.settings import Gains
 from skyloom.simulation.uncalibrated import true_gains
 from skyloom.streams.importers.registry import import_stream
@@ -158,6 +159,21 @@ def test_under_shared_noise():
     result = calibrated(sl.simulate(survey | {"shared_modes": [{"net": 60, "knee_hz": 0.016, "alpha": -1.5}]}))
     for name, gains in result.gains.items():
         assert gains == pytest.approx(true_gains(Gains(**SURVEY["gains"]), 1, name)(np.arange(60)), abs=3e-5)
+
+
+def test_a_negative_gain_turns_the_coupling_to_shared_noise_over():
+    year, mode = Year(nside=2, detectors=2), Mode(0, ((1e-3, 1e4), (0.5, 1.0)))
+    noise = sl.NoiseModel(**year.law, shared=(Share(mode, 1.0),))
+    result = calibrated(year.stream(year.signal * [[2], [-2]], noise=noise), year, {"min_rcond": 1e-9})
+    for chunk, sign in zip(result.stream.chunks, (1, -1), strict=True):
+        assert (chunk.noise.net, chunk.noise.shared[0].coupling) == pytest.approx((year.net / 2, sign / 2), rel=0.03)
+
+
+def test_one_chunk_without_periods_does_not_cost_the_others_theirs():
+    stream = YEAR.stream()
+    stream = replace(stream, chunks=[*stream.chunks, replace(stream.chunks[0], detector="other", period=None)])
+    with pytest.raises(sl.Refusal, match=r"/other/0: dataset 'period' is missing.*--period-s"):
+        calibrated(stream)
 
 
 def test_toasts_velocity_is_imported_and_the_ephemeris_agrees(outside_data):

@@ -56,3 +56,8 @@ def test_circles_have_the_spectrum_over_their_turns(bins):
     measured = np.mean(np.abs(np.fft.rfft(circles)) ** 2, axis=0) / (10 * bins)
     assert measured[1:] == pytest.approx(power(np.fft.rfftfreq(bins, 0.1)[1:], **LAW) / 60, rel=0.04)
     assert np.array_equal(circle_noise(MODEL, 10, ("k",), 37, np.full(2, 60.0), bins), circles[37:39].ravel())
+
+
+def test_a_table_must_rise_in_frequency():
+    with pytest.raises(sl.Refusal, match="'table' do not rise"):
+        sl.NoiseModel(net=1, table=((1.0, 1.0), (0.1, 10.0))).check("model")

@@ -18,26 +18,33 @@ from skyloom.mapmaking.solver import MapMaker
 from skyloom.streams.model import Computed
 from skyloom.streams.motion import dipoles
 
-_BYTES_A_SAMPLE = 20
+_BYTES_A_SAMPLE = 20  # of a RunColumns
+_Parts = tuple[Array, Array, Array]
 
 
 class RunColumns(NamedTuple):
-    """Sample i gains ``model[i]`` times one unknown of its run, plus another, plus ``within[i]`` times a dipole.
+    """Sample i, in run r = ``runs[i]``, gains gain[r] * ``model[i]`` + offset[r] + ``within[i]`` . dipole.
 
     ``within`` is the line of sight less its pixel's centre. The rest of a dipole is a map like any other.
-    In the vectors that this reads and writes, the pairs of the runs begin at ``first_pair``, and the dipole follows.
+    The vectors that this reads and writes hold the map's unknowns, and from ``start`` on what ``split`` says.
     """
 
     runs: Array
     model: Array
     within: Array
-    first_pair: int
+    start: int
+
+    @staticmethod
+    def split(tail: Array) -> tuple[Array, Array, Array]:
+        """Views of the runs' gains, of their offsets, and of the dipole's three components."""
+        runs = (len(tail) - 3) // 2
+        return tail[:runs], tail[runs:-3], tail[-3:]
 
     def unroll(self, rows: Array, x: Array, first: int, step: int) -> None:
-        _unroll(rows, x[self.first_pair :], self.runs, self.model, self.within, first, step)
+        _unroll(rows, self.split(x[self.start :]), self.runs, self.model, self.within, first, step)
 
     def project(self, out: Array, rows: Array, scales: Array, first: int, step: int, half: int) -> None:
-        _project(out[self.first_pair :], rows, scales, self.runs, self.model, self.within, first, step, half)
+        _project(self.split(out[self.start :]), rows, scales, self.runs, self.model, self.within, first, step, half)
 
 
 class Model:
@@ -83,30 +90,31 @@ class Model:
 
 
 @kernel
-def _unroll(rows: Array, x: Array, runs: Array, model: Array, within: Array, first: int, step: int) -> None:
-    dx, dy, dz = x[-3], x[-2], x[-1]
+def _unroll(rows: Array, x: _Parts, runs: Array, model: Array, within: Array, first: int, step: int) -> None:
+    gains, offsets, (dx, dy, dz) = x
     for r in range(row_count(rows)):
         row, start = row_of(rows, r), first + r * step
         for i in range(min(row.size, runs.size - start)):
             j = start + i
-            row[i] += x[2 * runs[j]] * model[j] + x[2 * runs[j] + 1]
+            row[i] += gains[runs[j]] * model[j] + offsets[runs[j]]
             if within.size:
                 row[i] += dx * within[j, 0] + dy * within[j, 1] + dz * within[j, 2]
 
 
 @kernel
 def _project(
-    out: Array, rows: Array, scales: Array, runs: Array, model: Array, within: Array, first: int, step: int, half: int
+    out: _Parts, rows: Array, scales: Array, runs: Array, model: Array, within: Array, first: int, step: int, half: int
 ) -> None:
+    gains, offsets, dipole = out
     dx = dy = dz = 0.0
     for r in range(row_count(rows)):
         row, start = row_of(rows, r), first + r * step
         for i in range(half, min(half + step, runs.size - half - start)):
             j, value = start + i, scales[r] * row[i]
-            out[2 * runs[j]] += value * model[j]
-            out[2 * runs[j] + 1] += value
+            gains[runs[j]] += value * model[j]
+            offsets[runs[j]] += value
             if within.size:
                 dx, dy, dz = dx + value * within[j, 0], dy + value * within[j, 1], dz + value * within[j, 2]
-    out[-3] += dx
-    out[-2] += dy
-    out[-1] += dz
+    dipole[0] += dx
+    dipole[1] += dy
+    dipole[2] += dz

@@ -1,11 +1,15 @@
-"""The map's normal equations with the gains, the offsets and the solar dipole as more unknowns."""
+"""The map's normal equations with the gains, the offsets and the solar dipole as more unknowns.
+
+The data, calibrated with the latest gains, are P x + (fractional change of the gain) * model + offset + noise, where
+the model is the latest sky with its dipoles. That is linear in all the unknowns, so GLS solves for them together.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from skyloom.calibration.columns import Model
+from skyloom.calibration.columns import Model, RunColumns
 from skyloom.calibration.periods import Periods
 from skyloom.core.arrays import Array
 from skyloom.mapmaking.sharing.rows import Fill, filled_from
@@ -43,8 +47,10 @@ class GainEquations:
         self.of_gains = slice(self.of_map.stop, self.of_map.stop + len(periods.detector_of_gain))
         self.of_offsets = slice(self.of_gains.stop, self.of_gains.stop + self._runs)
         self.of_dipole = slice(self.of_offsets.stop, self.of_offsets.stop + 3)
-        submaps, shared = own.pixels[:: 1 << own.shift] >> own.shift, self.of_dipole.stop - own.gaps.stop
-        self.unknowns = Unknowns(maker.team, submaps, own.shift, own.stokes, own.gap_keys, shared)
+        # The map's submaps and gaps. Every rank holds all the rest, so they count as its templates do.
+        submap_pixels, on_all_ranks = 2**own.shift, self.of_dipole.stop - own.gaps.stop
+        submaps = own.pixels[::submap_pixels] // submap_pixels
+        self.unknowns = Unknowns(maker.team, submaps, own.shift, own.stokes, own.gap_keys, on_all_ranks)
         self._scales = np.ones(self.unknowns.size)
         blocks = maker.equations.sky_blocks[own.owned_pixels, 0]
         total, count = maker.team.sum([blocks.sum(), np.count_nonzero(blocks)])
@@ -56,15 +62,17 @@ class GainEquations:
         self.model = Model(maker, periods, sky, dipole)
 
         def add(tile: Tile, sums: Array) -> None:
+            *of_runs, of_dipole = sums  # the last row has only one sum, in its first place
             columns, weights = self.model.of(tile), self.model.white(tile)
             runs, model = columns.runs[tile.core], columns.model[tile.core].astype(float)
-            for row, values in zip(sums, (weights, weights * model, weights * model**2), strict=False):
+            for row, values in zip(of_runs, (weights, weights * model, weights * model**2), strict=True):
                 part = np.bincount(runs - runs[0], values)
                 row[runs[0] : runs[0] + len(part)] += part
-            sums[3, 0] += weights @ np.sum(columns.within[tile.core] ** 2, axis=1) / 3 if columns.within.size else 0
+            if columns.within.size:
+                of_dipole[0] += weights @ np.sum(columns.within[tile.core] ** 2, axis=1) / 3
 
-        weight, model, square, rest = maker.team.sum(maker.pointing.accumulate(add, (4, self._runs)))
-        self._mean_model, self.dipole_weight = model / np.maximum(weight, 1e-300), rest[0]
+        weight, model, square, of_dipole = maker.team.sum(maker.pointing.accumulate(add, (4, self._runs)))
+        self._mean_model, self.dipole_weight = model / np.maximum(weight, 1e-300), of_dipole[0]
         power = periods.by_gain(np.maximum(square - model * self._mean_model - _ROUNDING * square, 0))
         if not self.passes:
             self._probe(weight, power)
@@ -88,11 +96,13 @@ class GainEquations:
         self._offset_weights = np.where(of_offsets > _ROUNDING * weight, of_offsets, 0)
 
     def _block_times(self, part: slice, values: Array, weights: Weights) -> Array:
+        """The block of the normal matrix that lies on the diagonal at ``part``, times ``values``."""
         x = self.unknowns.zeros()
         x[part] = values
         return self.apply(x, weights)[part]
 
     def step_of(self, x: Array) -> Step:
+        """A vector's parts, in their own units."""
         x, own = x * self._scales, self.maker.unknowns.zeros()
         own[self.of_map] = x[self.of_map]
         # A gain's column is the model less its mean over the run, so that the offset need not follow it.
@@ -100,6 +110,7 @@ class GainEquations:
         return Step(own, x[self.of_gains], offsets, x[self.of_dipole])
 
     def vector_of(self, step: Step) -> Array:
+        """The inverse of ``step_of``, with zero for what is not fitted."""
         x, gains = self.unknowns.zeros(), step.gains * (self.gain_weights > 0)
         x[self.of_map], x[self.of_gains], x[self.of_dipole] = step.x[self.of_map], gains, step.dipole
         x[self.of_offsets] = step.offsets + gains[self.periods.gain_of_run] * self._mean_model
@@ -112,9 +123,9 @@ class GainEquations:
         return b * self._scales
 
     def apply(self, x: Array, weights: Weights | None = None) -> Array:
+        """The normal matrix times a vector, under the map's own N^-1 unless other ``weights`` are given."""
         step = self.step_of(x)
-        pairs = np.c_[step.gains[self.periods.gain_of_run], step.offsets]
-        expanded = np.concatenate([step.x, pairs.ravel(), step.dipole])
+        expanded = np.concatenate([step.x, step.gains[self.periods.gain_of_run], step.offsets, step.dipole])
         return self._weigh_and_project(
             lambda _, rows: lambda out, first, hop: rows.unroll(out, expanded, first, hop), weights
         )
@@ -147,7 +158,7 @@ class GainEquations:
                     del in_hand[tile]
 
         sums, y = pointing.accumulate_shares(add, size + 2 * self._runs + 3), self.unknowns.zeros()
-        of_model, of_offsets = sums[size:-3].reshape(-1, 2).T
-        y[self.of_map], y[self.of_offsets], y[self.of_dipole] = sums[self.of_map], of_offsets, sums[-3:]
+        of_model, of_offsets, of_dipole = RunColumns.split(sums[size:])
+        y[self.of_map], y[self.of_offsets], y[self.of_dipole] = sums[self.of_map], of_offsets, of_dipole
         y[self.of_gains] = self.periods.by_gain(of_model - self._mean_model * of_offsets)
         return self.maker.constrain(self.unknowns.sum(y * self._scales))

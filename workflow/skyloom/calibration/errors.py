@@ -4,6 +4,8 @@ Their full covariance would take a solve for each gain. So the error of the comm
 solve of its own. The rest comes from a rough problem that is small enough to invert, scaled by a second solve.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from skyloom.calibration.equations import GainEquations
@@ -16,9 +18,20 @@ from skyloom.mapmaking.sharing.tiling import Tile
 from skyloom.mapmaking.solver import MapMaker
 from skyloom.simulation.seeds import generator
 
-_GROUPS, _MOST_SUMS = 512, 1 << 23
+_GROUPS = 512  # about the most groups of gains in the rough problem
+_MOST_SUMS = 1 << 23  # for all groups and cells together; this limits the cells
 _RIDGE = 1e-10
 _TOLERANCE = 1e-2
+
+
+class _Sums(NamedTuple):
+    """Over samples, with their weights. A sample's response is to I, or to I, Q and U."""
+
+    response: Array  # by group, cell and Stokes parameter
+    orbital: Array  # the same, times the orbital dipole
+    blocks: Array  # by cell: the matrix of the responses' products
+    static: Array  # by cell: the model without the orbital dipole
+    orbital_squares: Array  # by group
 
 
 class RoughCovariance:
@@ -29,31 +42,34 @@ class RoughCovariance:
 
     def __init__(self, equations: GainEquations) -> None:
         self._weights, owner = equations.gain_weights, equations.periods.detector_of_gain
-        width = -(-len(owner) // _GROUPS)
-        labels = owner * len(owner) + (np.arange(len(owner)) - np.searchsorted(owner, owner)) // width
+        gains_a_group = -(-len(owner) // _GROUPS)
+        place_in_detector = np.arange(len(owner)) - np.searchsorted(owner, owner)
+        labels = owner * len(owner) + place_in_detector // gains_a_group
         self._group = np.unique(labels, return_inverse=True)[1]
         self._group_weights = np.bincount(self._group, self._weights)
-        matrix = _less_the_map(*_sums(equations, self._group))
+        matrix = _less_the_map(_sums(equations, self._group))
         scales = np.diag(matrix) + _RIDGE * np.diag(matrix).max()
         count = len(self._group_weights)
         self._of_groups = np.linalg.inv(matrix + _RIDGE * np.diag(scales))[:count, :count]
 
-    def _less_groups(self, own: Array, of_groups: Array) -> Array:
+    def _within_groups(self, own: Array, of_groups: Array) -> Array:
+        """Each gain also errs by itself: by its own inverse weight, less the part that its group's mean holds."""
         totals = self._group_weights[self._group]
         within = own / np.maximum(self._weights, 1e-300) - of_groups / np.maximum(totals, 1e-300)
         return np.where(self._weights > 0, within, 0)
 
     def times(self, values: Array) -> Array:
+        """This covariance times a vector."""
         sums = np.bincount(self._group, values)
-        return (self._of_groups @ sums)[self._group] * (self._weights > 0) + self._less_groups(
-            values, sums[self._group]
-        )
+        together = (self._of_groups @ sums)[self._group] * (self._weights > 0)
+        return together + self._within_groups(values, sums[self._group])
 
     def diagonal(self) -> Array:
         ones = 1.0 * (self._weights > 0)
-        return np.diag(self._of_groups)[self._group] * ones + self._less_groups(ones, ones)
+        return np.diag(self._of_groups)[self._group] * ones + self._within_groups(ones, ones)
 
     def scale_error(self) -> float:
+        """The fractional error of the gains' weighted mean."""
         mean = self._weights / self._weights.sum()
         variance = mean @ self.times(mean)
         return float(np.sqrt(variance)) if variance > 0 else np.inf
@@ -71,7 +87,7 @@ def fractional_errors(equations: GainEquations) -> tuple[Array, float]:
     probe = np.sqrt(weights) * generator("gain errors").choice([-1, 1], len(weights))
     # For each covariance, the part of the errors that follows the mean's.
     common, rough_common = (along / np.sqrt(mean @ along) for along in (exact_times(mean), rough.times(mean)))
-    factor = 1.0
+    factor = 1.0  # on the rest of the rough variances; a random vector measures it
     if np.count_nonzero(weights) > 1:
         probe -= mean * (probe @ common) / (mean @ common)  # what remains says nothing of the mean
         rough_rest = probe @ rough.times(probe) - (probe @ rough_common) ** 2
@@ -82,62 +98,58 @@ def fractional_errors(equations: GainEquations) -> tuple[Array, float]:
 
 def _cells(maker: MapMaker, most: int) -> tuple[Array, int]:
     """The cell of each of this rank's pixels, and how many there are. Cells are as fine as ``most`` allows."""
-    unknowns, team, shift = maker.unknowns, maker.team, 0
+    unknowns, team, most = maker.unknowns, maker.team, max(most, 12)
     seen = unknowns.pixels[unknowns.owned_pixels & (maker.equations.hits > 0)]
-    while team.sum(len(seen)) > 4 * max(most, 12) << shift:  # so that little need be gathered
-        shift += 2
-    cells = np.unique(np.concatenate(team.gather(np.unique(seen >> shift))))
-    while len(cells) > max(most, 12):
-        cells, shift = np.unique(cells >> 2), shift + 2
-    return np.searchsorted(cells, unknowns.pixels >> shift).clip(0, len(cells) - 1), len(cells)
+    merged, total = 1, team.sum(len(seen))  # a cell is ``merged`` consecutive NESTED pixels: a power of four
+    while total > 4 * most * merged:  # so that little need be gathered
+        merged *= 4
+    cells = np.unique(np.concatenate(team.gather(np.unique(seen // merged))))
+    while len(cells) > most:
+        cells, merged = np.unique(cells // 4), 4 * merged
+    return np.searchsorted(cells, unknowns.pixels // merged).clip(0, len(cells) - 1), len(cells)
 
 
-def _sums(equations: GainEquations, group_of_gain: Array) -> tuple[Array, Array, Array]:
-    """Weighted sums for the samples of each group in each cell, of each cell, and of each group.
-
-    The first are of the responses to I, Q and U, alone and times the orbital dipole. The second are of the static sky
-    and of the responses' products. The third are of the orbital dipole's square.
-    """
+def _sums(equations: GainEquations, group_of_gain: Array) -> _Sums:
     maker, periods = equations.maker, equations.periods
     pointing, team, groups = maker.pointing, maker.team, group_of_gain[-1] + 1
     stokes = pointing.stokes
     cell_of_pixel, cells = _cells(maker, _MOST_SUMS // (2 * stokes * groups))
-    crossed, of_cells = np.zeros((2, groups, cells, stokes)), np.zeros((cells, 1 + stokes**2))
-    of_groups, factor = np.zeros(groups), unit_factor("uK", maker.stream.unit, maker.stream) * UK_PER_KMS
+    shapes = (groups, cells, stokes), (groups, cells, stokes), (cells, stokes, stokes), cells, groups
+    sums = _Sums(*map(np.zeros, shapes))
+    per_kms = unit_factor("uK", maker.stream.unit, maker.stream) * UK_PER_KMS
+    passed = equations.passed[periods.detector_of_gain] * (equations.gain_weights > 0)
 
     def add(tile: Tile) -> None:
         chunk, rows, columns = tile.chunk, pointing.of(tile), equations.model.of(tile)
         gain, bad = periods.gain_of_run[columns.runs[tile.core]], chunk.bad(tile.start, tile.stop)
-        weights = (
-            equations.model.white(tile)
-            * (equations.passed[periods.detector_of_gain] * (equations.gain_weights > 0))[gain]
-        )
+        weights = equations.model.white(tile) * passed[gain]
         cell, group = cell_of_pixel[rows.places[tile.core] * (weights > 0) // stokes], group_of_gain[gain]
         sight = to_vectors(chunk.angles(tile.start, tile.stop, bad))[0]
-        orbital = factor * np.sum(sight * chunk.values("velocity_kms", tile.start, tile.stop, bad).T, axis=0)
+        orbital = per_kms * np.sum(sight * chunk.values("velocity_kms", tile.start, tile.stop, bad).T, axis=0)
         responses = [1.0, *(rows.response[tile.core].T if stokes == 3 else ())]
         for s, response in enumerate(responses):
-            for sums, values in zip(crossed, (weights * response, weights * response * orbital), strict=True):
-                np.add.at(sums.ravel(), (group * cells + cell) * stokes + s, values)
+            places = np.ravel_multi_index((group, cell, s), sums.response.shape)
+            np.add.at(sums.response.ravel(), places, weights * response)
+            np.add.at(sums.orbital.ravel(), places, weights * response * orbital)
             for t, other in enumerate(responses):
-                of_cells[:, 1 + s * stokes + t] += np.bincount(cell, weights * response * other, cells)
-        of_cells[:, 0] += np.bincount(cell, weights * (columns.model[tile.core] - orbital), cells)
-        of_groups[:] += np.bincount(group, weights * orbital**2, groups)
+                sums.blocks[:, s, t] += np.bincount(cell, weights * response * other, cells)
+        sums.static[:] += np.bincount(cell, weights * (columns.model[tile.core] - orbital), cells)
+        sums.orbital_squares[:] += np.bincount(group, weights * orbital**2, groups)
 
     with team.together():
         for tile in pointing.tiles:
             add(tile)
-    return team.sum(crossed), team.sum(of_cells), team.sum(of_groups)
+    return _Sums(*map(team.sum, sums))
 
 
-def _less_the_map(crossed: Array, of_cells: Array, orbital_squares: Array) -> Array:
+def _less_the_map(sums: _Sums) -> Array:
     """The normal matrix of the groups' gains, then their offsets, once the cells are eliminated."""
-    (plain, orbital), stokes = crossed, crossed.shape[-1]
-    static = of_cells[:, 0] / np.maximum(of_cells[:, 1], 1e-300)
+    plain, orbital = sums.response, sums.orbital  # [..., 0] is the response to I, which is 1
+    static = sums.static / np.maximum(sums.blocks[:, 0, 0], 1e-300)
     of_gains = plain * static[:, None] + orbital
-    squares = plain[..., 0] @ static**2 + 2 * orbital[..., 0] @ static + orbital_squares
+    squares = plain[..., 0] @ static**2 + 2 * orbital[..., 0] @ static + sums.orbital_squares
     mixed, weight = np.diag(of_gains[..., 0].sum(axis=1)), np.diag(plain[..., 0].sum(axis=1))
-    values, axes = np.linalg.eigh(of_cells[:, 1:].reshape(-1, stokes, stokes))
+    values, axes = np.linalg.eigh(sums.blocks)
     whitening = axes / np.sqrt(np.where(values > 1e-6 * values[:, -1:], values, np.inf))[:, None]
     whitened = np.einsum("gcs,cst->gct", np.concatenate([of_gains, plain]), whitening).reshape(2 * len(plain), -1)
     return np.block([[np.diag(squares), mixed], [mixed, weight]]) - whitened @ whitened.T

@@ -22,7 +22,10 @@ _WIDEST_DISAGREEMENT = 2.0
 
 
 class GainFit:
-    """``view`` gives the calibrated stream for a response and the amplitudes of the stored templates."""
+    """``view`` gives the calibrated stream for a response and the amplitudes of the stored templates.
+
+    ``x`` holds the map's unknowns. ``weighed_gains`` are the detectors' mean gains that the noise was scaled by.
+    """
 
     def __init__(self, response: Response, view: Callable[[Response, Amplitudes], Stream]) -> None:
         self.response, self._view, self._solar_gains = response, view, response.mean_gains
@@ -36,6 +39,7 @@ class GainFit:
 
     @property
     def passes(self) -> int:
+        """Applications of N^-1 so far."""
         return self._earlier_passes + self.equations.passes
 
     def start(self, maker: MapMaker, x: Array | None = None) -> None:
@@ -44,7 +48,7 @@ class GainFit:
         self.equations, self.weighed_gains = GainEquations(maker, self.response.periods), self.response.mean_gains
         self.x, self._dipole = maker.unknowns.zeros() if x is None else x.copy(), np.zeros(3)
         templates = maker.pointing.templates
-        self._stored = {
+        self._stored = {  # the stored templates' places in x
             label: maker.unknowns.templates.start + place
             for place, label in enumerate(templates.labels)
             if label[1] in templates.series
@@ -84,6 +88,7 @@ class GainFit:
         return float(variance * np.mean((self.response.mean_gains / self.weighed_gains) ** 2) / max(1 - absorbed, 0.01))
 
     def _take(self, solution: Array) -> None:
+        """Add a step, and linearise about the result."""
         step, old = self.equations.step_of(solution), self.response
         gains, weights = old.gains * (1 + step.gains), self.equations.gain_weights
         offsets = old.offsets + old.gains[old.periods.gain_of_run] * step.offsets
@@ -112,6 +117,7 @@ class GainFit:
                 )
 
     def _check_scale(self) -> None:
+        """The first guess rests on the solar dipole, and the fit's scale on the orbit alone."""
         for detector, ratio in zip(
             self.response.periods.numbers, self.response.mean_gains / self._solar_gains, strict=True
         ):

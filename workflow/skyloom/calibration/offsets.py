@@ -17,6 +17,7 @@ _HARMLESS = 0.5  # the steps that one offset leaves, over those of the runs' own
 
 
 def with_offsets_tied(response: Response, chi_square: float) -> Response:
+    """``chi_square``, for each degree of freedom, scales the gains' variances."""
     periods, offsets = response.periods, response.offsets.copy()
     gains, weights = (values[periods.gain_of_run] for values in (response.gains, response.weights))
     for first, last in pairwise(periods.first_run):

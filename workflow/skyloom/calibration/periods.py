@@ -8,6 +8,7 @@ from skyloom.core.arrays import Array
 from skyloom.core.errors import Refusal
 from skyloom.core.parallel import Team
 from skyloom.streams.model import Chunk, Stream
+from skyloom.streams.periods import period_runs
 
 _MOST_GAINS = 10**7
 _SPARSEST = 4  # numbers for each period with data; beyond that they are labels, and not a count
@@ -51,29 +52,33 @@ class Periods:
 
 def find_periods(stream: Stream, period_s: float | None, team: Team) -> Periods:
     chunks = stream.chunks
-    if period_s or any(chunk.period is None for chunk in chunks):
+    if period_s or all(chunk.period is None for chunk in chunks):
         starts, labels = [_even_starts(chunk, period_s, stream.samples) for chunk in chunks], None
     else:
         starts, labels = _stored_runs(stream, team)
     first_run = np.cumsum([0, *map(len, starts)], dtype=np.int32)
-    gain_of_run, numbers, count = np.zeros(first_run[-1], int), {}, 0
+    gain_of_run, numbers, first_gain = np.zeros(first_run[-1], int), {}, 0
     span = _span(labels)
     for detector in stream.detectors:
         own = [index for index, chunk in enumerate(chunks) if chunk.detector == detector]
         own.sort(key=lambda index: chunks[index].start_s or 0)
         runs = np.concatenate([np.arange(first_run[index], first_run[index + 1]) for index in own])
         named = np.arange(len(runs), dtype=float) if labels is None else labels[runs]
-        runs, named = runs[np.isfinite(named)], named[np.isfinite(named)].astype(int)
-        gain_of_run[np.concatenate([np.arange(first_run[i], first_run[i + 1]) for i in own])] = count
-        # A number that comes back later, as when each file counts from zero, is another period.
-        begins = np.diff(named, prepend=named[:1] - 1) != 0
-        if span is not None and np.all(np.diff(named) >= 0):
-            numbers[detector], places = span, named - span[0]
-        else:
-            numbers[detector], places = named[begins] if named.size else np.zeros(1, int), np.cumsum(begins) - 1
-        gain_of_run[runs] += places
-        count += len(numbers[detector])
+        has_data = np.isfinite(named)
+        numbers[detector], places = _numbered(named[has_data].astype(int), span)
+        gain_of_run[runs] = first_gain  # any gain serves for a run without data
+        gain_of_run[runs[has_data]] += places
+        first_gain += len(numbers[detector])
     return Periods(starts, first_run, gain_of_run, numbers)
+
+
+def _numbered(labels: Array, span: Array | None) -> tuple[Array, Array]:
+    """From the period numbers of one detector's runs, in order of time: those of its gains, and each run's gain."""
+    if span is not None and np.all(np.diff(labels) >= 0):
+        return span, labels - span[0]
+    # A number that comes back later, as when each file counts from zero, is another period.
+    begins = np.diff(labels, prepend=labels[:1] - 1) != 0
+    return labels[begins] if labels.size else np.zeros(1, int), np.cumsum(begins) - 1
 
 
 def _span(labels: Array | None) -> Array | None:
@@ -83,6 +88,7 @@ def _span(labels: Array | None) -> Array | None:
 
 
 def _even_starts(chunk: Chunk, period_s: float | None, samples: int) -> Array:
+    """The first samples of equal runs of about ``period_s``; without that, the whole chunk is one."""
     if period_s is None:
         return np.zeros(1, int)
     if chunk.circles or chunk.joined_turns != 1:
@@ -95,24 +101,10 @@ def _even_starts(chunk: Chunk, period_s: float | None, samples: int) -> Array:
 
 def _stored_runs(stream: Stream, team: Team) -> tuple[list[Array], Array]:
     """Each chunk's starts, and all runs' period numbers. A chunk without good samples has one run, and NaN."""
-
-    def scan(job: tuple[int, int, int]) -> tuple[int, Array]:
-        index, start, stop = job
-        bad = stream.chunks[index].bad(start, stop)
-        good = np.arange(stop - start) if bad is None else np.flatnonzero(~bad)
-        period = np.floor(stream.chunks[index].values("period", start, stop, bad)[good])
-        begins = np.diff(period, prepend=np.nan) != 0
-        return index, np.array([start + good[begins], period[begins]])
-
-    jobs = [(index, *span) for index, chunk in enumerate(stream.chunks) for span in chunk.slabs()]
-    with team.together():
-        mine = team.map(scan, team.share(jobs, [stop - start for _, start, stop in jobs]), "finding periods")
-    parts: list[list[Array]] = [[np.zeros((2, 0))] for _ in stream.chunks]
-    for index, part in (result for share in team.gather(mine) for result in share):
-        parts[index].append(part)
+    for chunk in (chunk for chunk in stream.chunks if chunk.period is None):
+        raise Refusal(f"{chunk}: dataset 'period' is missing, and other chunks have it; add it, or pass --period-s")
     starts, labels = [], []
-    for chunk, (firsts, numbers) in zip(stream.chunks, map(np.hstack, parts), strict=True):
-        begins = np.diff(numbers, prepend=np.nan) != 0
-        starts.append(np.append(0, firsts[begins][1:].astype(int) // chunk.grain * chunk.grain))
-        labels.append(numbers[begins] if numbers.size else [np.nan])
+    for chunk, runs in zip(stream.chunks, period_runs(stream, team), strict=True):
+        starts.append(np.append(0, runs.starts[1:] // chunk.grain * chunk.grain))
+        labels.append(runs.numbers.astype(float) if runs.numbers.size else np.array([np.nan]))
     return starts, np.concatenate(labels)

@@ -31,7 +31,7 @@ class CalibrationResult:
 def summarise(fit: GainFit, recorded: Stream, calibrated: Stream, chi_square: float) -> CalibrationResult:
     periods, passes, fitted = fit.response.periods, fit.passes, fit.equations.gain_weights > 0
     fractions, scale_error = fractional_errors(fit.equations)
-    # The weights were those of the recorded noise over ``weighed_gains``.
+    # The fit's noise was the recorded one over ``weighed_gains``, so its errors are fractions of those.
     widths = np.sqrt(max(chi_square, 1)) * np.abs(fit.weighed_gains)
     scale_error *= float(np.mean(widths / np.abs(fit.response.mean_gains)))
     gains = np.where(fitted, fit.response.gains, np.nan)

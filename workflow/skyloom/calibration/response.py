@@ -24,7 +24,10 @@ def calibrated_unit(stream: Stream) -> str:
 
 @dataclass(frozen=True)
 class Response:
-    """A gain for each period and an offset for each run. ``weights`` say how well each gain is known."""
+    """A gain for each period, in the stream's unit over the calibrated one, and an offset for each run.
+
+    Offsets are in the stream's unit. ``weights`` go as the inverse variance of each gain's fractional error.
+    """
 
     periods: Periods
     gains: Array
@@ -75,7 +78,7 @@ class Response:
             chunk,
             signal=Computed(len(chunk), signal),
             templates={name: divided(name) for name in chunk.templates} if amplitudes is None else chunk.templates,
-            noise=chunk.noise and chunk.noise.scaled(1 / abs(mean)),
+            noise=chunk.noise and chunk.noise.scaled(1 / mean),
         )
 
 
@@ -85,6 +88,7 @@ def first_guess(stream: Stream, periods: Periods, team: Team) -> Response:
     dipole, count = dipoles(stream.frame, calibrated_unit(stream)), len(periods.gain_of_run)
 
     def sums(job: tuple[int, int, int]) -> tuple[int, Array]:
+        """A slab's first run, and for each of its runs the five sums of a straight-line fit."""
         index, start, stop = job
         chunk, runs = stream.chunks[index], periods.runs(*job)
         bad = chunk.bad(start, stop)

@@ -13,11 +13,15 @@ from skyloom.instrument.dipole import UK_PER_KMS, solar_velocity_kms
 from skyloom.mapmaking.cg import conjugate_gradient
 from skyloom.mapmaking.sharing.tiling import Tile
 
-_ALIASES = np.arange(-32, 33)[:, None]
+_ALIASES = np.arange(-32, 33)[
+    :, None
+]  # a staircase has power at its own frequency plus any whole number of cycles a step
 _WEST = 1  # among healpy's corners; a pixel's node is there
 
 
 class GainSolver:
+    """The map keeps its own preconditioner. The slow modes are offsets that drift, and a rescaling of all gains."""
+
     def __init__(self, equations: GainEquations) -> None:
         self._equations, self._drifts = equations, _drift_eigenvalues(equations)
         self._rescaling = equations.vector_of(_rescaling(equations))

@@ -75,7 +75,7 @@ class Calibration:
         source_mask: SkyMap | None = None,
     ) -> None:
         self._given = with_velocity(without_constant(stream, team), options.observer)
-        self._settings, self._team = replace(settings, method="gls"), team
+        self._settings, self._team = replace(settings, method="gls", deconvolve_beams=False), team
         turned = with_short_chunks_held(self._given).in_frame(frame or stream.frame)
         periods, keep = find_periods(turned, options.period_s, team), _kept_sky(mask, turned.frame)
 
@@ -97,6 +97,7 @@ class Calibration:
         self.unflagged = self._undone()
 
     def _first_fit(self) -> None:
+        """With nearest-pixel pointing unless another is known, and with white weights if the noise is not."""
         fit, settings = self._fit, self._settings
         modelled = _with_white_noise(fit.stream, self._team) if self._measured else fit.stream
         self._layout = layout = Layout(modelled, settings, self._team)
@@ -123,7 +124,8 @@ class Calibration:
         fit, used = self._fit, self._fit.equations.maker.pointing
         if all(known is not None for known in given(fit.stream, self._settings)):
             return
-        earlier = Fit(fit.equations.maker, Solution(fit.x, [], True, 0.0, 0, 0.0), self._layout)
+        so_far = Solution(fit.x, residuals=[], converged=True, explained=0.0, resumed_from_iteration=0, seconds=0.0)
+        earlier = Fit(fit.equations.maker, so_far, self._layout)
         found = Search(fit.stream, self._rough, self._layout, self._masked, earlier=earlier).run()
         if found.form != used.form.name or not np.array_equal(found.maker.pointing.sources, used.sources):
             self._refit(found)
@@ -140,6 +142,7 @@ class Calibration:
             self._refit(Search(modelled, self._rough, self._layout, self._masked).run())
 
     def _refit(self, found: Fit) -> None:
+        """Go on with the pointing, the weights and the map of ``found``."""
         maker = found.maker
         self._fit.start(
             MapMaker(maker.stream, self._settings, maker.pointing, maker.equations.weights), found.solution.x
@@ -179,6 +182,7 @@ class Calibration:
 
 
 def _kept_sky(mask: SkyMap | None, frame: str) -> Array | None:
+    """A NESTED boolean map in ``frame``."""
     if mask is None:
         return None
     from skyloom.maps.resample import mask_weights  # healpy is slow to import

@@ -1,6 +1,7 @@
 """The noise spectrum of one stationary stretch."""
 
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from math import isfinite
 from typing import NamedTuple
 
@@ -68,6 +69,9 @@ class NoiseModel:
                 raise Refusal(f"{source}: {name!r} is {getattr(self, name)}; give zero or a frequency in Hz")
         if not all(0 < value < np.inf for row in (*self.table, *self.roll_off) for value in row):
             raise Refusal(f"{source}: the tabulated spectrum is not positive throughout; use the fit instead")
+        for name, table in (("table", self.table), ("roll_off", self.roll_off)):
+            if any(later[0] < earlier[0] for earlier, later in pairwise(table)):
+                raise Refusal(f"{source}: the frequencies in {name!r} do not rise; sort its rows")
 
     def power(self, frequency_hz: Array) -> Array:
         """P(f) in unit^2 s; infinite at zero frequency unless ``f_min_hz`` flattens it."""
@@ -90,8 +94,9 @@ class NoiseModel:
         return replace(self, undone_time_constant_s=0.0)
 
     def scaled(self, factor: float) -> "NoiseModel":
+        """The noise of the signal times ``factor``. A negative one turns the couplings to shared modes over."""
         shared = tuple(Share(mode, coupling * factor) for mode, coupling in self.shared)
-        return replace(self, net=self.net * factor, shared=shared)
+        return replace(self, net=self.net * abs(factor), shared=shared)
 
     def as_independent(self, rate_hz: float) -> "NoiseModel":
         """With the shared noise counted as the detector's own."""
