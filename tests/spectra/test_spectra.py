@@ -80,6 +80,14 @@ def test_unseen_pixels_beam_units_and_windows():
         assert file["windows"][0, :, 0].sum(axis=1) == pytest.approx(1, abs=0.02)
 
 
+def test_the_mask_is_turned_to_whichever_map_states_a_frame():
+    values = np.random.default_rng(0).standard_normal(192)
+    bare, framed = sl.SkyMap.from_array(values), sl.SkyMap.from_array(values, frame="ecliptic")
+    mask = sl.SkyMap.from_array(np.arange(192) > 40, frame="galactic")
+    crossed, alone = (sl.power_spectrum(*maps, mask=mask, threads=1) for maps in ((bare, framed), (framed,)))
+    assert crossed.power["TT"] == pytest.approx(alone.power["TT"])
+
+
 ELL = np.arange(2, 30)
 DL = np.array([1000 + ELL, 0.1 * ELL, 0.01 * ELL, -0.5 * ELL**0.5])
 

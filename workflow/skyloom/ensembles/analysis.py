@@ -12,8 +12,8 @@ from skyloom.ensembles.stored import Maps
 from skyloom.maps.reader import read_map
 from skyloom.maps.skymap import SkyMap
 from skyloom.spectra.estimator import Estimator
+from skyloom.spectra.harmonics import up_to
 from skyloom.spectra.settings import Weights
-from skyloom.spectra.theory import up_to
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,8 @@ class Analysis:
         kinds = list(maps["all"])
         spectra = {kind: self.estimator.of_maps([maps[part][kind] for part in self.method.parts]) for kind in kinds}
         for name, estimator in self.nulls.items():
-            first, second = (estimator.area.take(maps[part][kinds[-1]]) for part in self._differences[name])
+            fullest = "sum" if "sum" in kinds else kinds[0]
+            first, second = (estimator.area.take(maps[part][fullest]) for part in self._differences[name])
             spectra[f"null_{name}"] = estimator((first - second) / 2)
         return spectra
 
@@ -77,4 +78,5 @@ class Analysis:
 
 
 def pairs_of(config: Config, blanks: Mapping[str, SkyMap]) -> dict[str, list[SkyMap]]:
+    """The two splits of each difference."""
     return {name: [blanks[part] for part in pair] for name, pair in config.differences.items()}

@@ -25,6 +25,7 @@ _POLARISED_GAINS = 0.6, 1.1  # the conventions that differ from ours give 1/2, s
 
 
 def beam_modes(beam: Beam, lmax: int) -> Array:
+    """The array may be a cached one, so do not write to it."""
     return _of_gaussian(beam, lmax) if beam.file is None else _of_file(Path(beam.file), lmax)
 
 
@@ -56,9 +57,10 @@ def _of_gaussian(beam: Beam, lmax: int) -> Array:
 
 def _copolar(pattern: Callable[[Array, Array], Array], reach_rad: float, lmax: int, kmax: int) -> Array:
     """For a ``pattern`` on rings theta and longitudes phi, polarised along x throughout (Ludwig's third definition)."""
-    top = max(lmax, 2)
+    top = max(lmax, 2)  # a transform of spin 2 needs as much
     kmax = min(kmax, top)
     rings, around = 64 + int(top * reach_rad), 64 + 4 * kmax
+    # Gauss-Legendre quadrature in theta itself, over the beam's reach alone.
     theta = reach_rad * (1 - np.cos(misc.GL_thetas(rings))) / 2
     phi = 2 * np.pi * np.arange(around) / around
     weighted = pattern(theta, phi) * (misc.GL_weights(rings, 1) * np.sin(theta))[:, None]
@@ -82,6 +84,7 @@ def _in_healpy_order(modes: Array) -> Array:
 
 
 def _exist(modes: Array) -> Array:
+    """Where k <= l. As an index it gives healpy's order: all l of k = 0, then of k = 1, and so on."""
     return np.arange(modes.shape[1])[:, None] <= np.arange(modes.shape[2])
 
 
@@ -98,6 +101,7 @@ def _of_file(path: Path, lmax: int) -> Array:
 
 @lru_cache(maxsize=32)
 def _stored(file: OpenedFile) -> Array:
+    """The modes up to the file's own highest multipole."""
     from skyloom.core.fits_tables import fits_tables  # astropy is slow to import
 
     path, parts = file.path, []
@@ -108,7 +112,7 @@ def _stored(file: OpenedFile) -> Array:
         index, real, imaginary = (np.ravel(column[:]).astype(float) for column in columns[:3])
         if not (index.size and 1 <= index.min() <= index.max() <= _MOST_MULTIPOLE**2 and np.all(index % 1 == 0)):
             raise Refusal(f"{path}: column 'index' is empty or out of range; give l^2 + l + m + 1")
-        ell = np.sqrt(index - 1).astype(int)
+        ell = np.sqrt(index - 1).astype(int)  # HEALPix's index is l^2 + l + m + 1
         order = index.astype(int) - ell * (ell + 1) - 1
         if order.min() < 0 or not np.isfinite(real + imaginary).all():
             raise Refusal(f"{path}: holds a negative m, or a value that is not finite; write it with healpy.write_alm")
@@ -138,6 +142,7 @@ def _stored(file: OpenedFile) -> Array:
 
 
 def _with_copolar_part(intensity: Array) -> Array:
+    """T, E and B from T alone. Polarisation along x shifts each order by two."""
     kmax, lmax = len(intensity) - 1, intensity.shape[1] - 1
     return _copolar(lambda theta, phi: pattern_on_rings(intensity, theta, len(phi)), np.pi, lmax, kmax + 2)
 

@@ -36,6 +36,7 @@ def parts_of(modes: Array, stokes: int, efficiency: float, has_plate: bool) -> l
 
 
 def plate_factors(plate_psi: Array, part: int) -> Array | float:
+    """The weight of part number 0, 1 or 2 in each sample: 1, cos 2 plate_psi or sin 2 plate_psi."""
     return (np.cos, np.sin)[part - 1](2 * plate_psi) if part else 1.0
 
 
@@ -50,12 +51,13 @@ class Convolver:
         self._rows, self._lmax = part.rows, part.modes.shape[2] - 1
         self._orders = np.union1d([0], np.flatnonzero(np.abs(part.modes).max(axis=(0, 2)) > negligible))
         modes = part.modes if window is None else part.modes / window[[0, 1, 1]][part.rows, None]
+        # For each order k: the factors, by l, that turn the sky's T, E and B into A_k, and for k > 0 into B_k.
         self._mixing = [np.array([modes[:, 0].real])]
         self._mixing += [-2 * np.array([modes[:, k].real, modes[:, k].imag]) for k in self._orders[1:]]
         coarse = fft.good_size(self._lmax + 1, True)
         self._theta = (np.arange(coarse) + 0.5) * np.pi / coarse
         self._rings = fft.good_size(max(int(oversampling * coarse), 2 * MARGIN), True)
-        self._spins = np.repeat(self._orders, 2)[1:]
+        self._spins = np.repeat(self._orders, 2)[1:]  # of each plane: 0, then every other order twice
         self.shape = self._rings + 2 * MARGIN, 2 * self._rings + 2 * MARGIN, len(self._spins)
 
     def planes(self, alm: Array, dtype: Any = np.float64, threads: int = 1) -> Array:
@@ -69,6 +71,7 @@ class Convolver:
         rings = np.zeros((self.shape[0], self._rings + 1, self.shape[2]), kind)
         kept = rings[:, : self._lmax + 1]
         self._resample(coarse, kept[MARGIN:-MARGIN], threads)
+        # The rings beyond a pole mirror those before it.
         kept[:MARGIN] = kept[2 * MARGIN - 1 : MARGIN - 1 : -1] * self._parities()
         kept[-MARGIN:] = kept[-MARGIN - 1 : -2 * MARGIN - 1 : -1] * self._parities()
         del coarse
@@ -91,6 +94,7 @@ class Convolver:
             _add_mixed(alm[self._rows], np.ascontiguousarray(mixing.swapaxes(0, 1)), sums)
 
     def read(self, planes: Array, where: Array) -> Array:
+        """A sample for each column of ``where``."""
         return read_planes(planes, self._orders, where)
 
     def spread(self, planes: Array, where: Array, samples: Array) -> None:
@@ -102,6 +106,7 @@ class Convolver:
         return np.empty((len(self._spins), self._lmax + 1, len(self._theta)), kind).T
 
     def _of_order(self, coarse: Array, k: int) -> Array:
+        """A view of the one or two planes of order k, in the shape (planes, theta, m)."""
         return np.moveaxis(coarse, 2, 0)[np.searchsorted(self._spins, k) : np.searchsorted(self._spins, k, "right")]
 
     def _legendre(self, k: int, threads: int) -> dict[str, Any]:

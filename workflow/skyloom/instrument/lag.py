@@ -31,12 +31,12 @@ def _inverse_taps(tau: float) -> Array:
     response = np.hypot(1, angle * tau) * np.exp(1j * np.arctan(angle * tau) * erf((np.pi - angle) / _TURNING_RAD))
     lags = np.arange(-REACH, REACH + 1)
     taps = np.fft.irfft(response)[lags] * np.exp(-((lags / (0.72 * REACH)) ** 8))
-    taps[REACH] += 1 - taps.sum()
+    taps[REACH] += 1 - taps.sum()  # a constant passes unchanged
     return taps
 
 
 def unlagged(values: Array, tau: float) -> Array:
-    """``values`` has ``REACH`` more samples at each end than the result."""
+    """``values`` times 1 / T. They have ``REACH`` more samples at each end than the result."""
     return np.convolve(values, _inverse_taps(tau), "valid")
 
 
@@ -70,6 +70,7 @@ def smoothly_filled(values: Array, missing: Array) -> Array:
     if free.size:
         difference = np.diff(np.eye(1, 2 * order + 1, order)[0], order)
         penalty = np.convolve(difference, difference[::-1])
+        # The penalty's matrix among the free samples, as its main diagonal and those below it.
         at_lag, bands = np.append(penalty[order:], 0), np.zeros((order + 1, len(free)))
         for band, row in enumerate(bands[: len(free)]):
             row[: len(free) - band] = at_lag[np.minimum(free[band:] - free[: len(free) - band], order + 1)]

@@ -2,6 +2,7 @@
 
 ``planes`` has the shape (theta, phi, planes), with ``MARGIN`` further nodes at each edge. The nodes are equally spaced,
 from half a step below the pole and from phi = 0. After the plane of k = 0 come two for each of the other ``orders``.
+``where`` has the rows theta, phi and psi, in radians, and a column for each sample.
 """
 
 from functools import partial, reduce
@@ -18,7 +19,8 @@ from skyloom.core.trigonometry import cos_sin
 
 MARGIN = 3
 _TAPS = 2 * MARGIN
-_BLOCK = 256
+_PATCH_ARGUMENTS = ("flat", "first", "steps", "taps", "waves", "i", "value", "lanes")
+_BLOCK = 256  # samples whose weights are found at once
 
 
 def attenuation(radians_a_step: Array) -> Array:
@@ -35,6 +37,7 @@ def _weigh(
     for axis in range(2):
         angles, first, weights = where[axis, start:], corners[axis], taps[axis]
         for i in range(count):
+            # In steps from the first node of the margin, less the two nodes of a patch that lie behind.
             position = angles[i] * per_radian + (1.0 if axis else 0.5)
             node = min(max(np.floor(position), 0.0), shape[axis] - _TAPS)
             first[i] = node
@@ -66,16 +69,19 @@ def _patch_code(adding: bool) -> Any:
     @intrinsic(prefer_literal=True)
     def patch(_: Any, flat: Any, first: Any, steps: Any, taps: Any, waves: Any, i: Any, value: Any, lanes: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            given = dict(zip(_PATCH_ARGUMENTS, arguments, strict=True))
+            types = dict(zip(_PATCH_ARGUMENTS, signature.args, strict=True))
             scalar, whole = context.get_value_type(flat.dtype), ir.IntType(32)
             vector, size = ir.VectorType(scalar, lanes.literal_value), flat.dtype.bitwidth // 8
             nodes, weights, factors = (
-                context.make_array(signature.args[n])(context, builder, arguments[n]).data for n in (0, 3, 4)
+                context.make_array(types[name])(context, builder, given[name]).data
+                for name in ("flat", "taps", "waves")
             )
-            down, across = cgutils.unpack_tuple(builder, arguments[2])
+            down, across = cgutils.unpack_tuple(builder, given["steps"])
             add, times = partial(builder.fadd, flags=["contract"]), partial(builder.fmul, flags=["contract"])
 
             def of_sample(array: Any, row: int) -> Any:
-                return builder.load(builder.gep(array, [builder.add(arguments[5], down.type(row * _BLOCK))]))
+                return builder.load(builder.gep(array, [builder.add(given["i"], down.type(row * _BLOCK))]))
 
             def joined(values: list[Any]) -> Any:
                 result = vector(ir.Undefined)
@@ -86,8 +92,8 @@ def _patch_code(adding: bool) -> Any:
             in_theta, in_phi = ([joined([of_sample(weights, n + k)]) for k in range(_TAPS)] for n in (0, _TAPS))
             wave, total = joined([of_sample(factors, lane) for lane in range(vector.count)]), vector(None)
             for column in range(_TAPS):
-                start = builder.add(arguments[1], builder.mul(across, down.type(column)))
-                part = times(times(wave, joined([arguments[6]])), in_phi[column]) if adding else vector(None)
+                start = builder.add(given["first"], builder.mul(across, down.type(column)))
+                part = times(times(wave, joined([given["value"]])), in_phi[column]) if adding else vector(None)
                 for row in range(_TAPS):
                     place = builder.gep(nodes, [builder.add(start, builder.mul(down, down.type(row)))])
                     place = builder.bitcast(place, vector.as_pointer())
@@ -109,6 +115,7 @@ _read_patch, _add_patch = _patch_code(adding=False), _patch_code(adding=True)
 
 @inlined
 def _scratch(planes: Array) -> tuple[Array, Array, Array]:
+    """Room for the ``corners``, ``taps`` and ``waves`` of ``_weigh``."""
     kind = planes.dtype
     return (
         np.empty((2, _BLOCK), np.int64),
@@ -119,6 +126,7 @@ def _scratch(planes: Array) -> tuple[Array, Array, Array]:
 
 @kernel
 def read_planes(planes: Array, orders: Array, where: Array) -> Array:
+    """Each sample's sum of the planes, interpolated at theta and phi, times their cos k psi or sin k psi."""
     flat, depth, samples = planes.ravel(), planes.shape[2], np.zeros(where.shape[1], planes.dtype)
     steps, (corners, taps, waves) = (planes.shape[1] * depth, depth), _scratch(planes)
     for start in range(0, len(samples), _BLOCK):
@@ -161,4 +169,5 @@ def spread_planes(planes: Array, orders: Array, where: Array, samples: Array) ->
 
 @inlined
 def _lanes(planes_left: int) -> int:
+    """How many planes one vector instruction takes. The callers branch on it, since it must be a literal there."""
     return 4 if planes_left >= 4 else min(planes_left, 2)

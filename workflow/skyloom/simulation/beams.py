@@ -10,8 +10,8 @@ from skyloom.instrument.beam_modes import beam_modes
 from skyloom.instrument.beams import PENCIL, Beam
 from skyloom.instrument.convolution import Convolver, parts_of, plate_factors
 from skyloom.maps.skymap import UNSEEN, SkyMap
-from skyloom.spectra.harmonics import analyse, multipoles
-from skyloom.spectra.windows import beam_window, pixel_window, window_up_to
+from skyloom.spectra.harmonics import analyse, multipoles, up_to
+from skyloom.spectra.windows import beam_window, pixel_window
 from skyloom.streams.beam_angles import beam_angles
 from skyloom.streams.model import Chunk
 
@@ -36,7 +36,7 @@ class SharpSky:
         if sky.beam_window is None:
             window = pixel_window(sky.nside, lmax) * beam_window(sky.beam_fwhm_arcmin or 0, lmax)
         else:
-            window = window_up_to(sky.beam_window, lmax)
+            window = up_to(sky.beam_window, lmax)
         undone = np.divide(1, window, out=np.zeros_like(window), where=window > _FAINTEST_UNDONE)
         alm = analyse(np.where(values == UNSEEN, 0, values), lmax)
         return cls(

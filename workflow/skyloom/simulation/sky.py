@@ -21,8 +21,8 @@ from skyloom.simulation.foregrounds import foreground_alm
 from skyloom.simulation.seeds import generator
 from skyloom.simulation.settings import Sky
 from skyloom.simulation.smooth import SmoothSky
-from skyloom.spectra.harmonics import analyse, multipoles, synthesise
-from skyloom.spectra.theory import theory_spectra, up_to
+from skyloom.spectra.harmonics import analyse, multipoles, synthesise, up_to
+from skyloom.spectra.theory import theory_spectra
 from skyloom.spectra.windows import beam_window, pixel_window
 from skyloom.streams.model import Stream
 

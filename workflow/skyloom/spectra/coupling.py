@@ -5,6 +5,9 @@ Weights multiply the sky's correlation function by their own, xi. So the couplin
     K[l, l'] = (2 l' + 1) / 2  integral of  d^l(theta) xi(theta) d^l'(theta)  over cos(theta),
 
 which Gauss-Legendre quadrature gives exactly. Summing l into bands first means that K itself is never formed.
+
+Ranges of l are given by their first multipoles, with the end of the last one appended. ``edges`` are those of the bands
+that the user gets, ``spans`` the same continued over all l, and ``cuts`` those of the pieces that spans are solved in.
 """
 
 from itertools import pairwise, product
@@ -22,6 +25,7 @@ from skyloom.spectra.wigner import wigner_sums
 _MOST_PIECES, _ANGLES_AT_ONCE = 800, 512
 _WELL_CONDITIONED, _SINGULAR = 100, 1e8
 T, E, B = range(3)
+TT, EE, BB, TE, TB, EB = range(6)  # as in harmonics.SPECTRA
 
 
 class Decoupling(NamedTuple):
@@ -38,15 +42,16 @@ class _Kernel:
         self._reach = reach = (spectra.shape[-1] - 1) // 2
         self._theta, quadrature = GL_thetas(2 * reach + 1), GL_weights(2 * reach + 1, 1) / (4 * np.pi)
         first, second = (0 if field == T else 2 for field in fields)
-        self._sky_spins, self._terms = (first, sign * second), []
+        self._sky_spins, self._terms, (gradient, curl) = (first, sign * second), [], spectra
         for i, j in product(*(weighting.of_field[field] for field in fields)):
             one, other = weighting.windows[i], weighting.windows[j]
-            power = (spectra[0, i, j] + sign * spectra[1, i, j]) * (2 * np.arange(2 * reach + 1) + 1) / (4 * np.pi)
+            power = (gradient[i, j] + sign * curl[i, j]) * (2 * np.arange(2 * reach + 1) + 1) / (4 * np.pi)
             xi = wigner_sums((one.spin, sign * other.spin), self._theta, power, np.array([0, len(power)]))[0]
             spins = (first - one.spin, sign * (second - other.spin))
             self._terms.append((spins, one.factor(reach) * other.factor(reach), xi * quadrature))
 
     def _means(self, cuts: Array) -> Array:
+        """The mean of d^l xi over the l of each piece, at each angle, times the quadrature's weight."""
         sums = sum(wigner_sums(spins, self._theta, factor, cuts) * xi for spins, factor, xi in self._terms)
         return sums / np.diff(cuts)[:, None]
 
@@ -69,6 +74,7 @@ _System = list[tuple[_Kernel, Array]]
 
 
 def band_means(edges: Array, lmax: int) -> Array:
+    """The matrix, of shape (bands, lmax + 1), that averages C_l in each band."""
     ell = np.arange(lmax + 1)
     return ((edges[:-1, None] <= ell) & (ell < edges[1:, None])) / np.diff(edges)[:, None]
 
@@ -85,28 +91,30 @@ def decouple(weighting: Weighting, smoothing: Array, edges: Array) -> Decoupling
     pure = count > 1 and len(weighting.of_field[B]) > 1
 
     def alone(fields: tuple[int, int], row: int, sign: int = 1) -> Array:
+        """The matrix and the windows of a spectrum that couples only to itself."""
         system = [(_Kernel(weighting, spectra, fields, sign), np.ones((1, 1)))]
-        return _invert(system, smoothing[row], edges, 2 if row else 0, [pure and fields == (T, B)])[:, 0, :, 0]
+        return _invert(system, smoothing[row], edges, 0 if row == TT else 2, [pure and fields == (T, B)])[:, 0, :, 0]
 
-    result = np.zeros((2, count, len(edges) - 1, count, reach + 1))
-    result[:, 0, :, 0] = alone((T, T), 0)
+    result = np.zeros((2, count, len(edges) - 1, count, reach + 1))  # the two fields of a Decoupling
+    result[:, TT, :, TT] = alone((T, T), TT)
     if count == 1:
         return Decoupling(*result)
-    result[:, 3, :, 3], result[:, 5, :, 5] = alone((T, E), 3), alone((E, B), 5, -1)
+    result[:, TE, :, TE], result[:, EB, :, EB] = alone((T, E), TE), alone((E, B), EB, -1)
     if weighting.of_field[E] == weighting.of_field[B]:
-        # EE + BB and EE - BB each couple only to themselves.
-        total, difference = alone((E, E), 1), result[:, 5, :, 5]
-        result[:, 1, :, 1] = result[:, 2, :, 2] = (total + difference) / 2
-        result[:, 1, :, 2] = result[:, 2, :, 1] = (total - difference) / 2
-        result[:, 4, :, 4] = result[:, 3, :, 3]
+        # EE + BB and EE - BB each couple only to themselves, the latter as EB does.
+        total, difference = alone((E, E), EE), result[:, EB, :, EB]
+        result[:, EE, :, EE] = result[:, BB, :, BB] = (total + difference) / 2
+        result[:, EE, :, BB] = result[:, BB, :, EE] = (total - difference) / 2
+        result[:, TB, :, TB] = result[:, TE, :, TE]
     else:
         system = [
             (_Kernel(weighting, spectra, (field, field), sign), np.array(shares) / 2)
             for sign in (1, -1)
             for field, shares in ((E, [[1, sign], [0, 0]]), (B, [[0, 0], [sign, 1]]))
         ]
-        result[:, 1:3, :, 1:3] = _invert(system, smoothing[1], edges, 2, [False, pure])
-        result[:, 4, :, 4] = alone((T, B), 4)
+        both = slice(EE, BB + 1)
+        result[:, both, :, both] = _invert(system, smoothing[EE], edges, 2, [False, pure])
+        result[:, TB, :, TB] = alone((T, B), TB)
     return Decoupling(*result)
 
 
@@ -121,12 +129,13 @@ def _merging(cuts: Array, spans: Array, smoothing: Array) -> tuple[Array, Array]
 def _invert(system: _System, smoothing: Array, edges: Array, lowest: int, whole: list[bool]) -> Array:
     """Solve in pieces of bands as narrow as the mask allows, so that a steep spectrum biases little.
 
-    The spectra that are marked in ``whole`` are solved in whole bands.
+    The solve starts at l = ``lowest``. The spectra that are marked in ``whole`` are solved in whole bands.
+    Returns a Decoupling's two arrays, stacked, for the system's spectra.
     """
     reach, width, count = len(smoothing) - 1, int(edges[1] - edges[0]), len(whole)
     spans = np.array([*range(lowest, edges[0]), *edges, *range(edges[-1] + width, reach + 1, width), reach + 1])
     spans, step = np.unique(spans), 1 + reach // _MOST_PIECES
-    while True:
+    while True:  # ``step``, the width of a piece, doubles until the coupling can be inverted safely
         parts = [np.linspace(a, b, max(1, (b - a) // step) + 1) for a, b in pairwise(spans)]
         cuts = np.unique(np.concatenate(parts).astype(int))
         own_cuts = [spans if is_whole else cuts for is_whole in whole]
@@ -144,6 +153,7 @@ def _invert(system: _System, smoothing: Array, edges: Array, lowest: int, whole:
         raise Refusal("'bin_width' is too small for this little sky: the bands cannot be told apart; raise it")
     means, bands = band_means(cuts, reach), band_means(edges, reach)
     unknowns = (band_means(own, reach) for own in own_cuts)
+    # From the pieces' solutions to the bands, with the beam and the pixels divided out.
     unsmoothed = block_diag(*(bands @ (own > 0).T / np.maximum(own @ smoothing, 1e-300) for own in unknowns))
     solved = np.linalg.solve(square.T, unsmoothed.T).T @ merge
     solved = solved.reshape(-1, count, len(means))

@@ -15,12 +15,12 @@ from skyloom.core.values import number, whole_number
 from skyloom.maps.skymap import SkyMap, as_map, checked_beam, comparable
 from skyloom.spectra.coupling import Decoupling, band_means, decouple
 from skyloom.spectra.footprint import Footprint, footprint_of
-from skyloom.spectra.harmonics import SPECTRA, analyse, cross_spectra
+from skyloom.spectra.harmonics import SPECTRA, analyse, cross_spectra, up_to
 from skyloom.spectra.rings import Rings
 from skyloom.spectra.settings import Weights
 from skyloom.spectra.weighting import Weighting
 from skyloom.spectra.weights import Candidates, check_purity, variance_of_mean
-from skyloom.spectra.windows import beam_window, pixel_window, usable_lmax, window_up_to
+from skyloom.spectra.windows import beam_window, pixel_window, usable_lmax
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +46,9 @@ class Estimator:
     """Turns values on the pixels of ``area`` into band powers, of shape (1 or 6, bands).
 
     Weights are uniform; or with a ``variance`` of each pixel, its inverse; or with a ``pilot`` map too, those that suit
-    that map's signal-to-noise. A map's entry in ``recorded``, if it has one, is its whole window.
+    that map's signal-to-noise. ``beams_arcmin`` are the two maps' Gaussian widths. A map's entry in ``recorded``, if it
+    has one, is its whole window, in place of both beam and pixels.
+    The bands end at ``lmax``, and the multipoles that are solved for at ``reach``.
     """
 
     def __init__(
@@ -84,11 +86,11 @@ class Estimator:
         self.ell_min, self.ell_max = starts, np.minimum(starts + width - 1, self.lmax)
         self._edges = np.append(starts, self.lmax + 1)
         pixels = pixel_window(nside, self.reach) if remove_pixel_window else np.ones((2, self.reach + 1))
-        (t1, p1), (t2, p2) = (
-            beam_window(fwhm, self.reach) * pixels if window is None else window_up_to(window, self.reach)
+        (t1, p1), (t2, p2) = (  # each map's window for temperature and for polarisation
+            beam_window(fwhm, self.reach) * pixels if window is None else up_to(window, self.reach)
             for fwhm, window in zip(beams_arcmin, (recorded[0], recorded[-1]), strict=True)
         )
-        mixed = (t1 * p2 + t2 * p1) / 2
+        mixed = (t1 * p2 + t2 * p1) / 2  # of TE and TB
         self._smoothing = np.array([t1 * t2, p1 * p2, p1 * p2, mixed, mixed, p1 * p2])[: len(self.names)]
         rings = Rings(nside, area.pixels, self.threads)
         if variance is None:

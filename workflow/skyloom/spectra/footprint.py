@@ -56,6 +56,7 @@ class Footprint:
         return np.array([self.weights, self.weights, drawn_back * (self.weights.max() / drawn_back.max())])
 
     def tapered(self, width_deg: float) -> "Footprint":
+        """Times sin^2(pi d / 2 width), where the distance d to the nearest hole is less than the width."""
         if width_deg == 0 or not len(holes := self.edge[1]):
             return self
         base, reach = Healpix_Base(self.nside, "RING"), 2 * np.sin(np.radians(width_deg) / 2)
@@ -70,9 +71,9 @@ class Footprint:
 
 def footprint_of(maps: Sequence[SkyMap], mask: SkyMap | None, apodise_deg: float) -> Footprint:
     """The mask, on the pixels that all maps have solved, tapered towards every edge."""
-    first = maps[0]
+    first = next((sky for sky in maps if sky.frame), maps[0])  # a map that states no frame is in the other's
     pixels = np.sort(first.pixels[first.solved]).astype(np.int64)
-    for sky in maps[1:]:
+    for sky in (sky for sky in maps if sky is not first):
         pixels = pixels[np.isin(pixels, sky.pixels[sky.solved])]
     weights = np.ones(len(pixels)) if mask is None else _mask_at(mask, first, pixels)
     if not weights.any():

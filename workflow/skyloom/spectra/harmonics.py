@@ -26,6 +26,11 @@ def multipoles(lmax: int) -> Array:
     return np.concatenate([np.arange(m, lmax + 1) for m in range(lmax + 1)])
 
 
+def up_to(by_multipole: Array, lmax: int) -> Array:
+    """Rows that start at l = 0, cut at ``lmax`` or continued to it with zeros."""
+    return np.pad(by_multipole, [(0, 0), (0, max(0, lmax + 1 - by_multipole.shape[1]))])[:, : lmax + 1]
+
+
 def synthesise(alm: Array, nside: int, lmax: int, threads: int = 1) -> Array:
     """T, or T, E and B, to I, or I, Q and U."""
     options = {"lmax": lmax, "nthreads": threads, **_rings(nside)}
@@ -59,6 +64,7 @@ def cross_spectra(a: Array, b: Array, lmax: int) -> Array:
 
 @kernel
 def _cross(a: Array, b: Array, lmax: int) -> Array:
+    """C_l = sum over m of a_lm b_lm* / (2l + 1). Each m > 0 stands for -m too."""
     power, i = np.zeros(lmax + 1), 0
     for m in range(lmax + 1):
         for ell in range(m, lmax + 1):

@@ -8,6 +8,7 @@ import numpy as np
 from skyloom.core.arrays import Array
 from skyloom.core.errors import Refusal
 from skyloom.spectra.cosmologies import COSMOLOGIES
+from skyloom.spectra.harmonics import up_to
 from skyloom.spectra.theory_tables import read_theory
 
 
@@ -20,10 +21,6 @@ def theory_spectra(
     if source in COSMOLOGIES:
         return _run_camb({**COSMOLOGIES[source], **(changes or {})}, lmax)
     return up_to(read_theory(Path(source), kind, unit), lmax)
-
-
-def up_to(spectra: Array, lmax: int) -> Array:
-    return np.pad(spectra, [(0, 0), (0, max(0, lmax + 1 - spectra.shape[1]))])[:, : lmax + 1]
 
 
 def _run_camb(parameters: dict[str, float], lmax: int) -> Array:

@@ -14,6 +14,7 @@ from skyloom.core.parallel import log
 from skyloom.core.text_tables import read_ecsv, read_text_table
 from skyloom.core.units import canonical_unit, root_of_square, unit_factor
 from skyloom.core.values import unmasked
+from skyloom.instrument.dipole import CMB_UK
 
 THEORY_ROWS = ("TT", "EE", "BB", "TE")
 _WHAT = "a table of C_l or D_l"
@@ -25,7 +26,6 @@ _NAME = re.compile(rf"(?:\d+:)?(?:{_SYMBOL}[_^ -]?)?\{{?(.*?)\}}?(?:[_ ]{_SYMBOL
 _ELL = r"\\?(?:ELL|L|\u2113)"
 _FACTOR = re.compile(rf"{_ELL}\s*\*?\s*\(\s*{_ELL}\s*\+\s*1\s*\)")
 _SQUARE = re.compile(r"(?<![A-Za-z])((?:u|mu|micro|m|n|\u00b5|\u03bc)?K)(?:_?CMB)?[)\]]?(?:\^|\*\*)?\{?[2\u00b2](?!\d)")
-_CMB_UK = 2.7255e6
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def read_theory(path: Path, kind: str | None = None, unit: str | None = None) ->
                 f"{path}: does not say whether it holds C_l or D_l, or in what unit; "
                 "set simulation.sky.table_kind (cl or dl) and table_unit (K, mK or uK)"
             )
-        to_microkelvin = _CMB_UK if own_unit == "dimensionless" else unit_factor(own_unit, "uK", path)
+        to_microkelvin = CMB_UK if own_unit == "dimensionless" else unit_factor(own_unit, "uK", path)
         per_ell = 2 * np.pi / np.maximum(ell * (ell + 1), 1) if own_kind == "dl" else 1
         spectra[THEORY_ROWS.index(name), ell.astype(int)] = to_microkelvin**2 * per_ell * column.values
     if spectra[:3].min() < 0 or np.any(spectra[3] ** 2 > 1.001 * spectra[0] * spectra[1]):

@@ -24,7 +24,10 @@ class Window(NamedTuple):
     spin: int = 0
 
     def factor(self, lmax: int) -> Array:
-        """What multiplies the transform under this window, at each l."""
+        """What multiplies the transform under this window, at each l.
+
+        For spin 0, 1 and 2 that is 1, 2 / sqrt((l - 1)(l + 2)) and 1 / sqrt((l - 1) l (l + 1)(l + 2)).
+        """
         ell = np.arange(lmax + 1.0)
         divisor = (ell - 1) * (ell + 2) * (ell * (ell + 1) if self.spin == 2 else 0.25)
         return np.where(ell >= 2, np.maximum(divisor, 1) ** -0.5, 0) if self.spin else np.ones(lmax + 1)
@@ -69,18 +72,20 @@ class Weighting:
                 product = (window.values[0] - 1j * window.values[1]) * (values[1] + 1j * values[2])
                 rows = [product.real, product.imag] if window.spin == 1 else [-product.imag]  # spin 0: its B alone
                 maps.append((np.array(rows), 2 - window.spin))
-        count = len(self.of_field[-1])
-        for first_m, found in self.rings.blocks(maps, lmax):
-            modes = [found[0][0]]
+        b_windows = [self.windows[i] for i in self.of_field[-1]]
+        for first_m, (of_intensity, *of_windows) in self.rings.blocks(maps, lmax):
+            modes = [of_intensity[0]]
             if windows:
-                b_mode = found[-count][1]
-                for alm, window in zip(found[-count:][1:], windows[-count:][1:], strict=True):
+                # E's window comes first and B's last; they may be one. A transform's rows are E and B, or B alone.
+                plain, *of_derivatives = of_windows[-len(b_windows) :]
+                b_mode = plain[-1]
+                for alm, window in zip(of_derivatives, b_windows[1:], strict=True):
                     b_mode += alm[-1] * window.factor(lmax)
-                modes += [found[1][0], b_mode]
+                modes += [of_windows[0][0], b_mode]
             yield first_m, modes
 
     def window_spectra(self, lmax: int) -> Array:
-        """GG and CC of each pair of windows, in the shape (2, windows, windows, l)."""
+        """The cross-spectra of the windows' gradient parts, then of their curl parts: (2, windows, windows, l)."""
         count = len(self.windows)
         power = np.zeros((2, count, count, lmax + 1))
         for first_m, found in self.rings.blocks(self.windows, lmax):

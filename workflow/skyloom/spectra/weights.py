@@ -26,7 +26,10 @@ _SMOOTHING_PIXELS = 5
 
 def noise_variance(covariance: Array) -> Array:
     """Of I, and for IQU also the mean of those of Q and U, from a map's covariance columns."""
-    return covariance[:1] if len(covariance) == 1 else np.array([covariance[0], (covariance[3] + covariance[5]) / 2])
+    if len(covariance) == 1:
+        return covariance
+    ii, _, _, qq, _, uu = covariance
+    return np.array([ii, (qq + uu) / 2])
 
 
 def variance_of_mean(maps: Sequence[SkyMap], factors: Sequence[float], area: Footprint, kind: Weights) -> Array | None:
@@ -60,7 +63,7 @@ class Candidates:
 
     def __init__(self, rings: Rings, area: Footprint, variance: Array, pure_b: bool) -> None:
         self._rings, self._pure_b = rings, pure_b
-        self._variance = variance[[0] if len(variance) == 1 else [0, 1, 1]]
+        self._variance = variance[[0] if len(variance) == 1 else [0, 1, 1]]  # E and B share the polarised row
         self._masks = area.masks(len(self._variance), pure_b)
         self._relative = self._variance / np.median(self._variance, axis=1, keepdims=True)
         if pure_b:

@@ -19,6 +19,7 @@ def wigner_sums(spins: tuple[int, int], theta_rad: Array, factors: Array, edges:
 
 @kernel
 def _recur(m: int, n: int, x: Array, current: Array, factors: Array, rows: Array) -> Array:
+    """The recurrence in l, from the lowest one's ``current`` at x = cos theta. Each l adds to row ``rows[l]``."""
     sums, before = np.zeros((rows[-1] + 1, len(x))), np.zeros(len(x))
     for ell in range(max(abs(m), abs(n)), len(rows)):
         scale = (ell + 1) * (2 * ell + 1) / np.sqrt(((ell + 1.0) ** 2 - m**2) * ((ell + 1.0) ** 2 - n**2))

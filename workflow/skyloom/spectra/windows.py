@@ -5,40 +5,34 @@ from functools import cache
 import numpy as np
 from ducc0.healpix import Healpix_Base
 
-from skyloom.core.arrays import Array
+from skyloom.core.arrays import Array, slabs
+from skyloom.spectra.wigner import wigner_sums
 
 _SAMPLED_PIXELS = 768
 _POINTS_PER_SIDE = 8
+_SEPARATIONS_AT_ONCE = 128
 _FAINTEST_USABLE = 0.025  # below this window, deconvolution damps Q and U by over 1%
 
 
 def beam_window(fwhm_arcmin: float, lmax: int) -> Array:
+    """A Gaussian's: exp(-sigma^2 [l (l + 1) - s^2] / 2) for spin s = 0 and 2."""
     sigma_rad, ell = np.radians(fwhm_arcmin / 60) / np.sqrt(8 * np.log(2)), np.arange(lmax + 1)
     return np.exp(-0.5 * sigma_rad**2 * np.array([ell * (ell + 1), ell * (ell + 1) - 4]))
 
 
 def usable_lmax(window: Array) -> int:
-    """Of the window that a map records."""
+    """The last multipole before the window that a map records becomes too faint to remove."""
     return max(2, int(np.argmax(np.append(window.min(axis=0), 0) < _FAINTEST_USABLE)) - 1)
-
-
-def window_up_to(window: Array, lmax: int) -> Array:
-    """The map holds nothing beyond the end of its recorded window."""
-    return np.pad(window, [(0, 0), (0, lmax)])[:, : lmax + 1]
 
 
 @cache
 def pixel_window(nside: int, lmax: int) -> Array:
     """w_l^2 is the mean of the Wigner function d^l_ss over pairs of points in one pixel."""
     separations_rad, weights = _separations(nside)
-    x, window = np.cos(separations_rad), np.zeros((2, lmax + 1))
-    for row, spin in enumerate((0, 2)):
-        before, current = np.zeros_like(x), ((1 + x) / 2) ** spin
-        for ell in range(spin, lmax + 1):
-            window[row, ell] = weights @ current
-            ahead = (2 * ell + 1) * (x - spin**2 / max(ell * (ell + 1), 1)) * current
-            behind = (ell**2 - spin**2) / max(ell, 1) * before
-            before, current = current, (ahead - behind) * (ell + 1) / ((ell + 1) ** 2 - spin**2)
+    window, each_alone = np.zeros((2, lmax + 1)), np.arange(lmax + 2)
+    for row, spin in zip(window, (0, 2), strict=True):
+        for lo, hi in slabs(0, len(weights), _SEPARATIONS_AT_ONCE):
+            row += wigner_sums((spin, spin), separations_rad[lo:hi], np.ones(lmax + 1), each_alone) @ weights[lo:hi]
     return np.sqrt(window)
 
 
