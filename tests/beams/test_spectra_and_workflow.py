@@ -81,7 +81,8 @@ def test_the_workflow_with_an_ensemble():
     Path("config.yaml").write_text(json.dumps(config))
     targets = "results/ensemble/bandpowers.ecsv results/plots/beams.png results/cl.ecsv results/input_cl.ecsv"
     planned = command(f"run --cores 1 --dry-run --printshellcmds {targets}")
-    for line in re.findall(r"--ranks 1 (.*) 2>&1", planned.stdout + planned.stderr):
+    lines = re.findall(r"--ranks 1 (.*) 2>&1", planned.stdout + planned.stderr)
+    for line in lines:
         call(line)
     assert record("results/map.fits")["pointing"] == "beams"
     bands, mapped, given = (Table.read(f"results/{n}.ecsv") for n in ("ensemble/bandpowers", "cl", "input_cl"))
@@ -90,3 +91,7 @@ def test_the_workflow_with_an_ensemble():
     null, whole = (sl.read_map(f"results/{name}.fits") for name in ("splits/difference_detector1-detector2", "map"))
     assert null.columns["values"].std() < 0.005 * whole.columns["values"].std()
     assert Path("results/plots/beams.png").stat().st_size > 20_000
+    call("map results/tod.h5 --nside 8 --deconvolve-beams --detector a --threads 1 --output own_beam.fits")
+    (debias,) = (line for line in lines if line.startswith("debias"))
+    with pytest.raises(sl.Refusal, match="beam window differs"):
+        call(debias.replace("results/map.fits", "own_beam.fits"))

@@ -1,6 +1,7 @@
 """Batches are joined only if they were made alike, and applied only to data that are measured alike."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -8,7 +9,7 @@ import healpy as hp
 import numpy as np
 import pytest
 from astropy.table import Table
-from skyloom import Refusal
+from skyloom import Refusal, read_map, write_map
 from support import ROOT, call, fits_values, record
 
 SETTINGS = "--config config.yaml --set simulation.sky.cmb=table.txt --set spectrum.mask=mask.fits --threads 1"
@@ -93,6 +94,12 @@ def test_data_that_were_mapped_another_way_get_a_warning():
     for method, warned in (("gls", False), ("binned", True)):
         call(f"map {ROOT}/tests/release/format1/circles.h5 --nside 2 --method {method} --threads 1 -o map.fits")
         assert ["another 'method'" in text for text in debias("11.h5")["warnings"]] == [True] * warned
+
+
+def test_a_noisier_map_than_the_realisations_gets_a_warning():
+    sky = read_map("map.fits")
+    write_map("map.fits", replace(sky, columns=sky.columns | {"covariance": 4 * sky.columns["covariance"]}))
+    assert any("white-noise variance is 4." in text for text in debias("11.h5")["warnings"])
 
 
 def test_two_summaries_and_the_users_files_share_a_folder():

@@ -21,6 +21,8 @@ from skyloom.ensembles.stored import HEADER, read_blanks, read_realisation
 from skyloom.mapmaking.settings import MODEL_KEYS
 from skyloom.maps.skymap import SkyMap
 
+_UNLIKE_NOISE = 1.5  # in variance; a half of the data has 2
+
 
 @dataclass(frozen=True)
 class _Batch:
@@ -144,6 +146,24 @@ def _opened(path: Path, sky: SkyMap, last: int | None) -> _Batch:
     if 0 < len(rows) < len(numbers) and not has_maps:
         raise Refusal(f"{path}: holds no maps, so 'last' cannot part it; give {numbers[-1]}, or leave the batch out")
     return _Batch(path, numbers, rows, origin, has_maps)
+
+
+def check_part(sky: SkyMap, blank: SkyMap, has_noise: bool) -> None:
+    """Compare a map of the data with what the realisations of the same part have in common."""
+    check_like(sky, Path(blank.source), {name: getattr(blank, name) for name in HEADER}, blank.pixels)
+    if sky.beam_window is not None and blank.beam_window is not None and not _alike(sky.beam_window, blank.beam_window):
+        raise Refusal(
+            f"{sky.source}: its beam window differs from that in {blank.source}, which would pass for a transfer "
+            "function; use the same beams, and map a split with --common-beam"
+        )
+    if has_noise and "covariance" in sky.columns:
+        variance = sky.columns["covariance"][0, sky.solved][np.argsort(sky.pixels[sky.solved])]
+        if not 1 / _UNLIKE_NOISE < (ratio := np.median(variance / blank.columns["covariance"][0])) < _UNLIKE_NOISE:
+            log.warning(
+                "%s: its white-noise variance is %.3g times that in %s, so the noise bias and the errors do not fit "
+                "it; map the same detectors and split with the same --noise",
+                *(sky.source, ratio, blank.source),
+            )
 
 
 def check_like(sky: SkyMap, batch: Path, header: dict[str, Any], pixels: Array) -> None:

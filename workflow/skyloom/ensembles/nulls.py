@@ -77,7 +77,8 @@ def write_null_spectra(
     unit: str | None,
 ) -> None:
     """A row for each band of each difference."""
-    columns: dict[str, list[Any]] = {name: [] for name in ("difference", "ell", "ell_min", "ell_max")}
+    labels = ("difference", "ell", "ell_min", "ell_max")
+    columns: dict[str, list[Any]] = {name: [] for name in labels}
     for name, estimator in estimators.items():
         low, high, mean = estimator.ell_min, estimator.ell_max, simulated[name].mean(axis=0)
         errors = simulated[name].std(axis=0, ddof=1) * np.sqrt(1 + 1 / len(simulated[name]))
@@ -87,4 +88,4 @@ def write_null_spectra(
             own |= {spectrum + suffix: row for spectrum, row in zip(estimator.names, rows, strict=True)}
         for column, values in own.items():
             columns.setdefault(column, []).extend(values)
-    write_table(path, "null-spectra", columns, dict.fromkeys(list(columns)[4:], squared(unit)))
+    write_table(path, "null-spectra", columns, dict.fromkeys(set(columns) - set(labels), squared(unit)))

@@ -35,8 +35,8 @@ def calibrate(spectra: Mapping[str, Array], expected: Array | None) -> Calibrati
         signal = spectra["signal"].mean(axis=0)
         # A ratio is stable only for TT and EE. The other spectra borrow from those two, and the rest is subtracted.
         ratios = np.divide(signal, expected, out=np.ones(shape), where=(expected > 0) & (signal > 0))
-        t, e = ratios[0], ratios[min(1, len(ratios) - 1)]
-        transfer = np.array([t, e, e, np.sqrt(t * e), np.sqrt(t * e), e])[: len(ratios)]
+        tt, ee = ratios[0], ratios[min(1, len(ratios) - 1)]
+        transfer = np.array([tt, ee, ee, np.sqrt(tt * ee), np.sqrt(tt * ee), ee])[: len(ratios)]  # TT EE BB TE TB EB
         leakage = signal - transfer * expected
     estimates = (fullest / transfer).reshape(count, -1)
     # The corrections are means of ``count`` realisations, so they add their own error.

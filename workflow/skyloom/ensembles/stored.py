@@ -41,7 +41,8 @@ def read_blanks(file: h5py.File) -> dict[str, SkyMap]:
     header, blanks = {name: attribute(file, name) for name in HEADER}, {}
     for part, group in file["parts"].items():
         pixels, covariance = group["pixels"][:], group["covariance"][:]
-        fixed = group["fixed"][:] if "fixed" in group else np.zeros((min(len(covariance), 3), len(pixels)))
+        stokes = 1 if len(covariance) == 1 else 3
+        fixed = group["fixed"][:] if "fixed" in group else np.zeros((stokes, len(pixels)))
         columns, solved = {"values": fixed, "covariance": covariance}, np.ones(len(pixels), bool)
         window = group["beam_window"][:] if "beam_window" in group else None
         blanks[part] = SkyMap(

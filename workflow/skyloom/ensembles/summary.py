@@ -14,7 +14,7 @@ from skyloom.core.errors import Refusal
 from skyloom.core.files import create_hdf5
 from skyloom.core.parallel import Team, log
 from skyloom.ensembles.analysis import Analysis, pairs_of
-from skyloom.ensembles.joining import Ensemble, check_like
+from skyloom.ensembles.joining import Ensemble, check_like, check_part
 from skyloom.ensembles.moments import Moments
 from skyloom.ensembles.nulls import write_null_spectra, write_null_tests
 from skyloom.ensembles.sacc_file import require_sacc, write_sacc
@@ -112,7 +112,7 @@ def _analysis(
     if blanks := ensemble.blanks:
         header, pairs = {name: getattr(blanks["all"], name) for name in HEADER}, pairs_of(config, blanks)
         for part, given in zip(method.parts, data, strict=True):
-            check_like(given, ensemble.path, header, blanks[part].pixels)
+            check_part(given, blanks[part], "noise" in ensemble.kinds)
         for name, (first, second) in pairs.items():
             check_like(differences[name], ensemble.path, header, np.intersect1d(first.pixels, second.pixels))
     return Analysis(config, method, data, pairs, threads), data, differences
