@@ -9,7 +9,7 @@ from typing import Any
 from skyloom.core.errors import Refusal
 from skyloom.core.parallel import Team
 from skyloom.mapmaking.checkpoint import Checkpoint
-from skyloom.mapmaking.search import Search, report, warn_of_noise_model
+from skyloom.mapmaking.search import Fit, Search, report, warn_of_noise_model
 from skyloom.mapmaking.settings import MapSettings, refuse_sources_under_beams
 from skyloom.mapmaking.setup import Layout
 from skyloom.mapmaking.solver import MapMaker, MapResult
@@ -52,11 +52,18 @@ def make_map(
 
         maker = BeamMapMaker(stream, settings, layout, common_beam and without_constant(common_beam, team))
         with saver.catching_signals() if saver else nullcontext():
-            return maker.solve(stream.chunks, saver)
+            solution = maker.solution(stream.chunks, checkpoint=saver)
+        maker.require_convergence(solution)
+        return _judged(Fit(maker, solution, layout), None)
     search = Search(stream, settings, layout, masked_sources(source_mask, stream, settings.nside), saver)
     with saver.catching_signals() if saver else nullcontext():
         fit = search.run()
-    report(fit, search.gain)
+    return _judged(fit, search.gain)
+
+
+def _judged(fit: Fit, bilinear_gain: float | None) -> MapResult:
+    """The map, with a warning if it has lost sky or its noise model is far off."""
+    report(fit, bilinear_gain)
     warn_of_noise_model(fit)
     result = fit.maker.result(fit.solution, fit.in_pixels)
-    return replace(result, details=result.details | {"bilinear_gain": search.gain, "sky_kept": fit.sky_kept[0]})
+    return replace(result, details=result.details | {"bilinear_gain": bilinear_gain, "sky_kept": fit.sky_kept[0]})

@@ -69,7 +69,7 @@ def gather_evidence(
         """Of the residual, the sky and perhaps its slopes, in pieces of one length."""
         rows = pointing.of(tile)
         bad = pointing.is_flagged(rows.places[tile.core])
-        series = [equations.residual(x, chunks, tile, rows), rows.without_templates().samples(x)]
+        series = [equations.residual(x, chunks, tile, rows), equations.fitted(x, tile, rows.without_templates())]
         series += [_within_pixels(tile, rows, pointing.nside, gradients)] if slopes else []
         stacked = np.array([values[tile.core] for values in series])
         if not bad.reshape(1 if tile.half else tile.rows, -1).all(axis=1).any():

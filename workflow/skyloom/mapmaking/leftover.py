@@ -45,7 +45,8 @@ def sky_left(
             unseen = np.isnan(early_residual := binned[pixels]) & ~bad
             if unseen.sum() > _MOST_UNSEEN * (~bad).sum():
                 continue
-            series = np.array([residual, early_residual, pointing.of(tile).without_templates().samples(x)[tile.core]])
+            fitted = equations.fitted(x, tile, pointing.of(tile).without_templates())
+            series = np.array([residual, early_residual, fitted[tile.core]])
             bad |= unseen
             if not bad.reshape(1 if tile.half else tile.rows, -1).all(axis=1).any():
                 for values in series:

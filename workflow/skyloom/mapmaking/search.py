@@ -26,7 +26,7 @@ from skyloom.streams.model import Stream
 
 _SUSPICIOUS_SIGMAS = 4.0
 _CLEAR_GAIN = 1.0  # in units of the scatter of chi-square between two forms that fit equally well
-FAR_NOISIER = 4.0
+_FAR_NOISIER = 4.0
 _SOURCE_ROUNDS = 3
 _SOURCE_GROWTH = 1.1  # a round that adds less than this is not worth another solve
 
@@ -50,7 +50,7 @@ class Fit:
     @cached_property
     def evidence(self) -> Evidence:
         maker = self.maker
-        slopes = maker.settings.pointing == "auto" and maker.pointing.form.is_pixelised
+        slopes = maker.settings.pointing == "auto" and self.form == "nearest"
         return gather_evidence(maker.equations, self.solution.x, maker.stream.chunks, self.layout.judged, slopes=slopes)
 
     @property
@@ -204,7 +204,7 @@ def report(fit: Fit, gain: float | None) -> None:
     sources = len(maker.pointing.sources)
     log.info("pointing: %s%s%s", fit.form, reason, f"; {sources} pixels lie on bright sources" * bool(sources))
     if kept < 1:
-        mend = "use --pointing bilinear" if fit.form == "nearest" else "raise nside"
+        mend = {"nearest": "use --pointing bilinear", "beams": "check the beams"}.get(fit.form, "raise nside")
         log.warning(
             "%s: the map has lost sky: it holds only %.0f%% of what an offsets-only map of the same data holds "
             "(%.0f sigma); %s, run `skyloom clean`, and check the noise model and the detectors' gains",
@@ -216,10 +216,11 @@ def report(fit: Fit, gain: float | None) -> None:
 
 
 def warn_of_noise_model(fit: Fit) -> None:
-    if fit.evidence.variance > FAR_NOISIER and not fit.is_exact:
+    if fit.evidence.variance > _FAR_NOISIER and not fit.is_exact:
         log.warning(
             "%s: the map leaves %.3g times the variance that the noise model allows, so neither its weights nor its "
-            "covariance can be trusted; run `skyloom clean` and `skyloom noise`, and pass --noise",
+            "covariance can be trusted; %srun `skyloom clean` and `skyloom noise%s`, and pass --noise",
             fit.maker.stream,
             fit.evidence.variance,
+            *(("check the beams and their angles, ", " --deconvolve-beams") if fit.form == "beams" else ("", "")),
         )

@@ -178,13 +178,13 @@ class MapMaker:
             means += missed + self._binned(self.equations.binned_residual(x, chunks, missed))
         return means
 
-    def solve(self, chunks: Sequence[Chunk], checkpoint: Checkpoint | None = None) -> MapResult:
+    def solve(self, chunks: Sequence[Chunk]) -> MapResult:
         """The map of the signal in ``chunks``, which must have the stream's pointing and flags."""
         if self.settings.method == "binned":
             samples, sky = self._samples, self._sky_map(self.binned(chunks), zero_mean=False)
             details = {"pointing": "nearest"}
             return MapResult(sky=sky, iterations=0, converged=True, residuals=[], samples=samples, details=details)
-        solution = self.solution(chunks, checkpoint=checkpoint)
+        solution = self.solution(chunks)
         self.require_convergence(solution)
         return self.result(solution, self.in_pixels(solution.x, chunks))
 
