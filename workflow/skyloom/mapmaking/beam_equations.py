@@ -1,4 +1,8 @@
-"""The normal equations with each detector's beam in P: (P^T N^-1 P + damping) a = P^T N^-1 d."""
+"""The normal equations with each detector's beam in P: (P^T N^-1 P + damping) a = P^T N^-1 d.
+
+The unknowns a are the harmonic modes of the sky under the mean round beam. Arrays by multipole have two rows, for
+temperature and polarisation.
+"""
 
 import threading
 from collections import defaultdict
@@ -10,7 +14,6 @@ import numpy as np
 
 from skyloom.core.arrays import Array, next_power_of_two
 from skyloom.core.compiled import kernel
-from skyloom.core.frames import to_vectors
 from skyloom.core.parallel import Team
 from skyloom.instrument.beams import Beam
 from skyloom.mapmaking.equations import NormalEquations, less_offset
@@ -19,7 +22,7 @@ from skyloom.mapmaking.sharing.tiling import Tile
 from skyloom.mapmaking.signal.beams import Beams
 from skyloom.mapmaking.signal.gaps import bridged_signal
 from skyloom.mapmaking.signal.pointing import Pointing, TilePointing
-from skyloom.mapmaking.weights.filter import NoiseFilter
+from skyloom.mapmaking.weights.filter import NoiseFilter, samples_per_great_circle
 from skyloom.mapmaking.weights.form import Weights
 from skyloom.streams.model import Chunk
 
@@ -27,8 +30,8 @@ from skyloom.streams.model import Chunk
 FAINTEST_WINDOW, _FAINTEST_POLARISED = 1e-3, 1.2e-2
 _STEEPNESS = 6
 _FLOOR = 0.01  # the least damping below this window, where a scan may be too sparse to measure every mode
-_DIRECTIONS = 32
-_SPEED_SAMPLES = 512
+_DIRECTIONS = 32  # of a wave against the scan
+_UNKNOWN_SPEED = 0.25  # in great circles a sample: so fast that the noise counts as white
 
 
 class BeamEquations(NormalEquations):
@@ -38,6 +41,7 @@ class BeamEquations(NormalEquations):
         super().__init__(pointing, weights)
         self.form, self.data_chi_square = cast(Beams, pointing.form), 0.0
         self._lock = threading.Lock()
+        # The modes that ``fitted`` was last asked about, and each tile's samples of them.
         self._held: tuple[Array, dict[Tile, Array]] | None = None
 
     def apply(self, x: Array, dtype: type = np.float64, *, filtered: bool = True) -> Array:
@@ -62,6 +66,7 @@ class BeamEquations(NormalEquations):
             return self._samples(self._held[1][tile], x, pointing)
 
     def _samples(self, sky: Array, x: Array, rows: TilePointing) -> Array:
+        """The scanned ``sky`` at good samples, plus what x holds for the flagged ones and the templates."""
         return np.where(self.pointing.is_flagged(rows.places), 0, sky) + rows.samples(x)
 
     def _pass(
@@ -102,17 +107,18 @@ class BeamEquations(NormalEquations):
         along_scan = np.outer(ell + 0.5, np.cos((np.arange(_DIRECTIONS) + 0.5) * np.pi / (2 * _DIRECTIONS)))
         alike: dict[tuple[NoiseFilter, Beam, float], float] = defaultdict(float)
         with self.pointing.team.together():
-            for tile in self.pointing.tiles:
-                key = self.weights.filters[tile], cast(Beam, tile.chunk.beam), _turns_a_sample(tile)
-                alike[key] += self.weights.white[tile].mean() * len(tile)
-        for (noise_filter, beam, turns), weight in alike.items():
-            cycles = along_scan * turns
+            speeds = {chunk: _great_circles_a_sample(chunk) for chunk in {tile.chunk for tile in self.pointing.tiles}}
+        for tile in self.pointing.tiles:
+            key = self.weights.filters[tile], cast(Beam, tile.chunk.beam), speeds[tile.chunk]
+            alike[key] += self.weights.white[tile].mean() * len(tile)
+        for (noise_filter, beam, speed), weight in alike.items():
+            cycles = along_scan * speed  # a sample; those above a half are aliased
             sums[beam] += weight * noise_filter.at(np.abs(cycles - np.round(cycles))).mean(axis=1)
         total = np.zeros((2, len(ell)))
         for beam, passed in sums.items():
             squares = np.abs(self.form.relative_modes(beam)) ** 2
-            power = 2 * squares.sum(axis=1) - squares[:, 0]  # each k > 0 stands for -k too
-            total += passed * np.array([power[0], power[1] + power[2]])
+            t, e, b = 2 * squares.sum(axis=1) - squares[:, 0]  # each k > 0 stands for -k too
+            total += passed * np.array([t, e + b])
         return self.pointing.team.sum(total) / self.pointing.team.sum(sum(alike.values()))
 
     def whole_sky_blocks(self, nside: int) -> Array:
@@ -132,11 +138,14 @@ class BeamEquations(NormalEquations):
         """The mean white weight of an observed pixel: for I, and for Q and U."""
         blocks = self.whole_sky_blocks(self.resolved_nside)
         mean = blocks[blocks[:, 0] > 0].mean(axis=0)
-        return np.array([mean[0], mean[[3, 5]].mean() if self.unknowns.stokes == 3 else mean[0]])
+        if self.unknowns.stokes == 1:
+            return np.repeat(mean, 2)
+        ii, _, _, qq, _, uu = mean
+        return np.array([ii, (qq + uu) / 2])
 
     @cached_property
     def relative_damping(self) -> Array:
-        """Against the data's weight. It holds down what the beam has all but erased, and spares the rest."""
+        """By l, over a typical pixel's weight. It holds down what the beam has all but erased, and spares the rest."""
         window = self.form.window
         cut = (np.array([[FAINTEST_WINDOW], [_FAINTEST_POLARISED]]) / window) ** _STEEPNESS
         return cut + _FLOOR / (1 + (window / _FLOOR) ** 4)
@@ -146,13 +155,10 @@ class BeamEquations(NormalEquations):
         return self.form.modes.of_multipoles(self.typical_block[:, None] * self.transfer * self.relative_damping)
 
 
-def _turns_a_sample(tile: Tile) -> float:
-    """The scan's speed, in great circles, to two digits so that most tiles share it."""
-    start, stop = tile.start, min(tile.stop, tile.start + _SPEED_SAMPLES)
-    bad = tile.chunk.bad(start, stop)
-    steps = np.linalg.norm(np.diff(to_vectors(tile.chunk.angles(start, stop, bad))[0]), axis=0)
-    steps = steps if bad is None else steps[~(bad[1:] | bad[:-1])]
-    return float(f"{np.median(steps) / (2 * np.pi):.1e}") if steps.any() else 0.25
+def _great_circles_a_sample(chunk: Chunk) -> float:
+    """The scan's speed, to two digits so that most chunks share it."""
+    samples = samples_per_great_circle(chunk)
+    return float(f"{1 / samples:.1e}") if samples else _UNKNOWN_SPEED
 
 
 @kernel

@@ -10,14 +10,13 @@ from ducc0.healpix import Healpix_Base
 from skyloom.core.arrays import Array
 from skyloom.core.errors import Refusal
 from skyloom.core.parallel import log
-from skyloom.instrument.beam_modes import mean_window
+from skyloom.instrument.beam_modes import beam_modes, mean_window, round_window
 from skyloom.mapmaking.beam_equations import FAINTEST_WINDOW, BeamEquations
 from skyloom.mapmaking.blocks import reciprocal_condition
 from skyloom.mapmaking.cg import Operator
 from skyloom.mapmaking.equations import NormalEquations
 from skyloom.mapmaking.preconditioners import Diagonal
 from skyloom.mapmaking.preconditioners.harmonic import Harmonic
-from skyloom.mapmaking.search import FAR_NOISIER
 from skyloom.mapmaking.settings import MapSettings
 from skyloom.mapmaking.settling import Settling
 from skyloom.mapmaking.setup import Layout, build_weights
@@ -29,7 +28,7 @@ from skyloom.streams.beam_angles import detectors_beams, refuse_hidden_plate
 from skyloom.streams.model import Chunk, Stream
 
 _MOST_MULTIPOLES_A_SIDE = 4
-_UNRESOLVED_WINDOW = 0.02
+_UNRESOLVED_WINDOW = 0.02  # a beam that passes more than this where its modes end gets a warning
 _FEW_ANGLES_RCOND, _NOTABLE_SHARE, _RAGGED_SHARE = 0.03, 0.05, 0.6
 
 
@@ -41,9 +40,10 @@ class BeamMapMaker(MapMaker):
 
     def __init__(self, stream: Stream, settings: MapSettings, layout: Layout, common: Stream | None = None) -> None:
         team, stokes = layout.team, len(settings.stokes)
-        detectors_beams(stream)  # refuses a chunk without one
+        self._beams = dict.fromkeys(beam for own in detectors_beams(stream) for beam in own)
         with team.together():
-            for tile in {tile.chunk.detector: tile for tile in sorted(layout.tiles, key=len)}.values():
+            longest = {tile.chunk.detector: tile for tile in sorted(layout.tiles, key=len)}
+            for tile in longest.values():
                 refuse_hidden_plate(tile.chunk, tile.start, tile.stop)
             window = _solved_window(common or stream, settings)
             form = Beams(Modes(window.shape[1] - 1, stokes, settings.nside), window, layout.tiles, team.threads)
@@ -80,13 +80,6 @@ class BeamMapMaker(MapMaker):
         }
         if details["stopped_by"] == "chi-square":
             log.info("the solve ended when chi-square had settled, at residual %.1e", result.residuals[-1])
-        if (variance := self.settled.variance_left(solution.explained)) > FAR_NOISIER:
-            log.warning(
-                "%s: the map leaves %.3g times the variance that the noise model allows; check the beams and their "
-                "angles, run `skyloom clean` and `skyloom noise --deconvolve-beams`, and pass --noise",
-                self.stream,
-                variance,
-            )
         return replace(result, sky=replace(result.sky, beam_window=window), details=result.details | details)
 
     def _doubts(self) -> Iterator[str]:
@@ -96,6 +89,13 @@ class BeamMapMaker(MapMaker):
                 f"the mean beam still passes {window[0, -1]:.0%} at l = {window.shape[1] - 1}, where the solve ends, "
                 "and finer sky will act as noise; raise nside, or give b_lm that reach further"
             )
+        for beam in (beam for beam in self._beams if beam.file):
+            own = np.trim_zeros(round_window(beam_modes(beam, window.shape[1] - 1))[0], "b")
+            if len(own) < window.shape[1] and abs(own[-1]) > _UNRESOLVED_WINDOW:
+                yield (
+                    f"{beam.file} ends at l = {len(own) - 1}, where it still passes {own[-1]:.0%}, and finer sky will "
+                    f"act as noise; give b_lm that reach l = {window.shape[1] - 1}"
+                )
         blocks = equations.whole_sky_blocks(equations.resolved_nside)
         if (share := np.mean(reciprocal_condition(blocks[blocks[:, 0] > 0]) < _FEW_ANGLES_RCOND)) > _NOTABLE_SHARE:
             yield (

@@ -1,4 +1,8 @@
-"""Precondition the sky's modes: the pixels' inverse blocks, between two scalings in l."""
+"""Precondition the sky's modes: the pixels' inverse blocks, between two scalings in l.
+
+z = S Y^T B^-1 Y S r + D r. Y takes modes to a map, and B holds the pixels' white blocks. S^2 is about the inverse of
+what the beams and the noise filter pass at each l. D is the inverse of the damping, where that outweighs the data.
+"""
 
 import numpy as np
 from ducc0 import fft, misc
@@ -60,5 +64,5 @@ def _floored_blocks(equations: BeamEquations) -> Array:
     for beside in Healpix_Base(equations.resolved_nside, "NEST").neighbors(pixels).T:
         blocks += _NEIGHBOURS_SHARE / 8 * own[np.where(beside < 0, pixels, beside)]
     intensity, polarised = equations.typical_block
-    unit = np.array([intensity, 0, 0, polarised, 0, polarised][: blocks.shape[1]])
+    unit = np.array([intensity, 0, 0, polarised, 0, polarised][: blocks.shape[1]])  # II, IQ, IU, QQ, QU, UU
     return blocks + np.where(own[:, :1] > 0, _FLOOR, _FLOOR_OF_UNSEEN) * unit

@@ -25,7 +25,7 @@ from skyloom.mapmaking.signal.pointing import Pointing
 from skyloom.maps.modes import Modes
 from skyloom.streams.beam_angles import beam_angles, has_angled_beam
 
-_NEGLIGIBLE = 2e-4  # an order of a beam, against its integral
+_NEGLIGIBLE = 2e-4  # an order k of a beam is left out if all its modes are below this share of the integral
 _OVERSAMPLING = 1.25
 _STILL_PLATE_RAD = 1e-4
 _MOST_SPREADERS = 4  # threads, each with planes of its own
@@ -46,7 +46,10 @@ class BeamColumns(NearestColumns):
 
 
 class Beams(Nearest):
-    """``window`` is the mean round beam, as far as ``modes`` go."""
+    """``window`` is the mean round beam, as far as ``modes`` go.
+
+    ``groups`` pair the tiles that have the same optics with the convolvers of its parts: three with a plate, else one.
+    """
 
     name, bytes_a_sample = "beams", 16
 
@@ -108,7 +111,7 @@ class Beams(Nearest):
 
     def relative_modes(self, beam: Beam) -> Array:
         """The beam's modes over the mean round beam's."""
-        return beam_modes(beam, self.modes.lmax) / self.window[[0, 1, 1], None]
+        return beam_modes(beam, self.modes.lmax) / self.window[[0, 1, 1], None]  # E and B share the polarised row
 
     def _optics_of(self, tile: Tile) -> _Optics:
         chunk, polarised = tile.chunk, self.modes.stokes == 3
@@ -119,9 +122,12 @@ class Beams(Nearest):
         return _Optics(cast(Beam, chunk.beam), chunk.pol_efficiency if polarised else 1.0, bool(has_plate))
 
     def _convolvers(self, optics: _Optics) -> list[Convolver]:
-        parts = parts_of(beam_modes(optics.beam, self.modes.lmax), self.modes.stokes, *optics[1:])
+        parts = parts_of(
+            beam_modes(optics.beam, self.modes.lmax), self.modes.stokes, optics.efficiency, optics.has_plate
+        )
         return [Convolver(part, _NEGLIGIBLE, _OVERSAMPLING, self.window) for part in parts]
 
 
 def angles_of(pointing: Pointing, tile: Tile) -> Array:
+    """The tile's ``BeamColumns.where``."""
     return cast(BeamColumns, pointing.of(tile).sky[0]).where
