@@ -10,6 +10,7 @@ import pytest
 import skyloom as sl
 from beamed import errors, interior, round_window, survey
 from skyloom.core.parallel import Team
+from skyloom.instrument.noise import Mode, Share
 from skyloom.mapmaking.deconvolution import BeamMapMaker
 from skyloom.mapmaking.setup import Layout
 from skyloom.maps.skymap import half_difference
@@ -37,6 +38,7 @@ def test_the_sky_under_the_mean_beam_comes_back():
     result = mapped(chunks)
     assert np.less(errors(result.sky.values, truth), (0.05, 0.03)).all()
     assert result.iterations <= 60 and result.details["stopped_by"] == "tolerance"
+    assert result.details["sky_kept"] == 1
     window = np.mean([round_window(blm, 32) for blm in blms], axis=0)[:2, 2 : result.details["lmax"] + 1]
     assert result.sky.beam_window[:, 2:] == pytest.approx(window, abs=1e-7)
     assert errors(mapped(chunks, deconvolve_beams=False, pointing="bilinear").sky.values, truth)[1] > 1
@@ -162,6 +164,20 @@ def test_the_noise_estimate_does_not_take_the_beams_for_noise():
     assert ours == pytest.approx(1, abs=0.15) and plain > 2
 
 
+def test_modes_are_estimated_under_beams(caplog):
+    """The beams leave hundreds of times the detectors' own noise in an ordinary map."""
+    shapes = [{"beam_axis_ratio": 1.3, "beam_angle_deg": 45 * n, "offset_deg": 8 * n} for n in range(4)]
+    survey = {"sample_rate_hz": 2, "periods": 48, "period_s": 120, "spinner": {"step_arcmin": 450}}
+    survey |= {"sky": {"nside": 8, "fwhm_arcmin": 1320, "cmb": "none", "sources": 20}}
+    survey |= {"detectors": [{"name": f"d{n}", "net": 1} | shape for n, shape in enumerate(shapes)]}
+    stream = sl.simulate(survey | {"shared_modes": [{"net": 30, "knee_hz": 0.1, "pattern": "random"}]})
+    estimate = sl.estimate_noise(stream, replace(SETTINGS, stokes="I"), threads=1)
+    hz = np.array([0.02, 0.05, 0.085, 0.13])
+    for found, true in zip(estimate.apply(stream).chunks, stream.chunks, strict=True):
+        assert found.noise.power(hz) == pytest.approx(true.noise.power(hz), rel=0.15)
+    assert estimate.shared_modes == 1 and not caplog.text
+
+
 def test_doubts_are_voiced(caplog):
     chunks, short = usual()[0], {"max_iterations": 1, "allow_unconverged": True}
     mapped(chunks, **short)
@@ -181,6 +197,22 @@ def test_doubts_are_voiced(caplog):
     assert "still passes" in caplog.text
     mapped([c | {"flags": np.arange(6400) % 1600 > 100} for c in chunks], **short)
     assert "too sparse" in caplog.text
+    hp.write_alm("short.fits", usual()[2][0][0], lmax=14, mmax=10, mmax_in=10)
+    mapped([chunks[0] | {"beam": sl.Beam(file="short.fits")}, *chunks[1:]], **short)
+    assert "short.fits ends at l = 14" in caplog.text
+
+
+def test_lost_sky_is_noticed(caplog):
+    """Gains that differ as the couplings to a loud mode do make the sky look like that mode."""
+    (chunks, truth, _), mode = usual(polarised=False), Mode(0, ((1e-4, 1e7), (0.5, 1e3)))
+    unlike = [
+        chunk
+        | {"name": "0", "signal": gain * chunk["signal"], "noise": sl.NoiseModel(net=1, shared=(Share(mode, gain),))}
+        for chunk, gain in zip(chunks, (1.1, 1, 0.9), strict=False)
+    ]
+    result = mapped(unlike, stokes="I", tolerance=1e-4)
+    assert result.sky.values[0] @ truth[0] / (truth[0] @ truth[0]) < 0.7
+    assert result.details["sky_kept"] < 0.8 and "has lost sky" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -63,12 +63,11 @@ def estimate_noise(
         warn_of_gains(rounds.fit, rounds.shares)
     if rounds.fit:
         report(rounds.fit, rounds.gain)
+    if rounds.fit and not settings.deconvolve_beams:
         findings = findings_of(rounds.fit)
         if mask is not None:  # the map will see sky that this fit did not
             settled = findings.pointing == "bilinear" or settings.pointing != "auto"
             findings = replace(findings, sources=None) if settled else None
-    if settings.deconvolve_beams and options.iterations:
-        _with_beams(rounds, options.iterations)
     estimate = rounds.estimate(options.per_chunk)
     del rounds  # frees the pointing
     _say_what_failed(estimate, stream)
@@ -91,19 +90,16 @@ def _in_rounds(stream: Stream, settings: MapSettings, options: NoiseSettings, te
         rounds.start()
     else:
         rounds.start_from_binned_map()
-    while ((number := number + 1) <= options.iterations and not rounds.is_settled) or rounds.is_coarse:
-        log.info("noise iteration %d of at most %d", number, max(number, options.iterations))
-        last = number >= options.iterations
-        # A first model of shared noise can be far too loud, and a draw from it would keep it so.
-        rounds.measure_noise(rounds.fit_sky(last=last), restore=last or not rounds.is_coarse)
-    return rounds
-
-
-def _with_beams(rounds: Rounds, most: int) -> None:
-    number, rounds.is_settled = 0, False
+    # What the beams leave in the first, pixelised map passes for noise, and takes more rounds to clear.
+    most = options.iterations * (2 if settings.deconvolve_beams else 1)
     while ((number := number + 1) <= most and not rounds.is_settled) or rounds.is_coarse:
-        log.info("noise iteration %d with the beams", number)
-        rounds.measure_noise(rounds.fit_beams())
+        log.info("noise iteration %d of at most %d", number, max(number, most))
+        last = number >= most
+        fit = rounds.fit_beams() if settings.deconvolve_beams else rounds.fit_sky(last=last)
+        # A first model of shared noise can be far too loud, and a draw from it would keep it so.
+        rounds.measure_noise(fit, restore=last or not rounds.is_coarse)
+        del fit  # so that the next round can free its memory
+    return rounds
 
 
 def _unmasked(stream: Stream, mask: SkyMap | None) -> Stream:

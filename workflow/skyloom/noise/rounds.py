@@ -128,9 +128,11 @@ class Rounds:
     def fit_beams(self) -> Fit:
         """With the latest noise. What the beams' shapes leave in a map of pixels would otherwise pass for noise."""
         modelled = self.estimate().apply(self.stream)
+        self.fit = self._pilot = None  # frees their memory
         maker = BeamMapMaker(modelled, self._settings, self.layout)
         maker.require_convergence(solution := maker.solution(modelled.chunks))
-        return Fit(maker, solution, self.layout)
+        self.fit = Fit(maker, solution, self.layout)
+        return self.fit
 
     def measure_noise(self, fit: Fit, *, restore: bool = True) -> None:
         """``restore`` puts back the noise that the map and the gaps absorb."""

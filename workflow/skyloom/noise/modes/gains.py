@@ -60,9 +60,10 @@ def warn_of_gains(fit: Fit, shares: Mapping[str, Sequence[Share]]) -> None:
     def products(unit: Sequence[Tile]) -> Array:
         block, rows = blocks[unit[0].block or 0], [pointing.of(tile) for tile in unit]
         excess = np.array([[gains.get(tile.chunk.detector, 1) - 1] for tile in unit])
-        sky = excess * np.array(
-            [_bridged(own.without_templates().samples(x), tile) for own, tile in zip(rows, unit, strict=True)]
+        fitted = (
+            maker.equations.fitted(x, tile, own.without_templates()) for tile, own in zip(unit, rows, strict=True)
         )
+        sky = excess * np.array(list(map(_bridged, fitted, unit)))
         left = [maker.equations.residual(x, maker.stream.chunks, *pair) for pair in zip(unit, rows, strict=True)]
         terms = block.inverse * block.own_transform(sky) * block.own_transform(np.array(left))
         return np.array([terms.sum(), np.sum(terms**2)])
