@@ -49,7 +49,8 @@ def noise(
         run.team.on_root(lambda: estimate.write(output))
         found = estimate.findings
         run.record |= {"unit": estimate.unit, "detectors": {}, "chunks": {}, "dropped": estimate.dropped}
-        run.record["pointing"] = found.pointing if found else "nearest"
+        under_beams = options["deconvolve_beams"] and options["iterations"]
+        run.record["pointing"] = "beams" if under_beams else found.pointing if found else "nearest"
         run.record |= {"shared_modes": estimate.shared_modes, "gains": estimate.gains}
         run.record["source_pixels"] = 0 if found is None or found.sources is None else len(found.sources)
         run.record["misfits"] = {name: s.misfit for name, s in estimate.spectra.items() if s.misfit and "/" not in name}
