@@ -49,6 +49,17 @@ def batch(first, last, options="", name="batch.h5", **how):
         return {key: values[:] for key, values in file["spectra"].items()}, file["expected"][:]
 
 
+def test_leakage_that_swamps_ee_is_subtracted_and_not_divided_by():
+    """Of three bands, the first loses power, the second keeps it, and the third gains 200 times its EE from I."""
+    model, kept = np.outer([1000, 1, 0.1, 0, 0, 0], np.ones(3)), np.array([0.5, 1, 1])
+    leaked = np.outer([0, 200, 200, 0, 0, 0], [0, 0, 1])
+    draws = (kept * model + leaked) * np.random.default_rng(0).normal(1, 0.1, (400, 6, 3))
+    calibration = calibrate({"signal": draws}, model)
+    assert calibration.swamped.tolist() == [False, False, True]
+    dusty = model + np.outer([0, 100, 100, 0, 0, 0], np.ones(3))
+    assert calibration.debias(kept * dusty + leaked)[:3] == pytest.approx(dusty[:3], rel=0.05)
+
+
 @pytest.mark.parametrize("changes", [{}, POLARISED], ids=["I", "IQU"])
 def test_estimate_is_unbiased_and_its_errors_are_right(changes):
     """Realisations 1 to 300 calibrate; 301 to 500 are tested against the input spectrum."""

@@ -74,6 +74,14 @@ def summarise(
         _write_weights(beside["weights.fits"], data[0], estimator)
         expected = ensemble.expected(analysis)
         calibration = calibrate(spectra, expected)
+        if calibration.swamped.any():
+            log.warning(
+                "%s: in %d band(s) the realisations leak so much intensity into Q and U that the transfer of EE cannot "
+                "be measured; the leakage is subtracted, which is right only if simulation.sky is like the real sky. "
+                "To lessen it, raise map.nside, or deconvolve the beams",
+                sky.source,
+                calibration.swamped.sum(),
+            )
         with create_hdf5(beside["covariance.h5"], "covariance") as file:
             file.attrs["spectra"] = list(estimator.names)
             file.update(covariance=calibration.covariance, realisations=ensemble.numbers)
