@@ -85,7 +85,7 @@ def test_warnings_reach_the_record_and_the_top_of_the_provenance_page():
     write_by_hand("<i>.h5", {"a/0": noisy_chunk(3000, nside=2), "b/0": flagged})
     done = command("map <i>.h5 --nside 2 --method binned --threads 1 -o map.fits", ranks=2)
     (warning,) = [text for text in record("map.fits")["warnings"] if "dropped" in text]
-    assert done.stdout.count(warning) == 1
+    assert done.stdout.count(warning) == done.stdout.count(f"warning: {warning}") == 1
     call("provenance map.json -o page.html")
     page = Path("page.html").read_text()
     assert page.index("dropped") < page.index("<table>")

@@ -17,6 +17,13 @@ _PATIENCE_S = 5
 _failures: Any = None  # a communicator used only for agreeing that all ranks have failed
 
 
+class _MarkingWarnings(logging.Formatter):
+    """Unmarked, a warning is lost among the lines of progress."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        return "warning: " * (record.levelno == logging.WARNING) + super().format(record)
+
+
 def world(expected: int | None) -> Any:
     """The MPI communicator, or None for one rank."""
     global _failures
@@ -29,7 +36,9 @@ def guarded(command: Callable[[], Any]) -> int:
     """Run a command, and return its exit status."""
     first = announced()[0] == 0
     # Progress and notices go to standard output, which leaves standard error to the one refusal.
-    log.addHandler(logging.StreamHandler(sys.stdout))
+    printer = logging.StreamHandler(sys.stdout)
+    printer.setFormatter(_MarkingWarnings())
+    log.addHandler(printer)
     log.setLevel(logging.INFO if first else logging.ERROR)
     signal.signal(signal.SIGUSR1, lambda *_: None)  # SLURM's warning must not kill a stage that cannot save
     try:
