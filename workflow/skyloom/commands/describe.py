@@ -11,6 +11,8 @@ from skyloom.maps.reader import is_map, read_map
 from skyloom.noise.result import NoiseEstimate
 from skyloom.streams.reader import read_stream
 
+_SKY_DEG2 = 41_253
+
 
 def describe(path: Path) -> list[str]:
     found = hdf5_format(path)
@@ -55,7 +57,8 @@ def _noise(path: Path) -> Iterator[str]:
 def _map(path: Path) -> Iterator[str]:
     sky = read_map(path)
     yield f"{path}: map at nside {sky.nside}, {sky.frame or 'frame unknown'}, in {sky.unit or 'an unknown unit'}"
-    yield f"  {sky.solved.sum()} pixels solved, {sky.solved.sum() / (12 * sky.nside**2):.2%} of the sky"
+    share = sky.solved.sum() / (12 * sky.nside**2)
+    yield f"  {sky.solved.sum()} pixels solved, {100 * share:.3g}% of the sky, {_SKY_DEG2 * share:.5g} square degrees"
     for name, values in zip("IQU", sky.columns["values"][:, sky.solved], strict=False):
         if values.size:
             yield f"  {name}: mean {values.mean():.5g}, rms {values.std():.5g}"
