@@ -9,6 +9,7 @@ from typer import Argument, Option
 from skyloom.commands.stage import Assignments, ConfigFile, Output, Threads, stage
 from skyloom.core.errors import Refusal
 from skyloom.core.frames import Frame
+from skyloom.core.parallel import log
 
 
 def import_files(
@@ -52,6 +53,14 @@ def import_files(
         ).input
         stream = import_stream(files, settings)
         write_stream(output, stream, comm=run.team.comm, threads=threads)
+        log.info(
+            "found %d detector(s) with %d chunk(s) and %d samples in all; %s, in %s",
+            len(stream.detectors),
+            len(stream.chunks),
+            stream.samples,
+            stream.frame,
+            stream.unit,
+        )
         run.record |= {"samples": stream.samples, "detectors": stream.detectors}
 
 
