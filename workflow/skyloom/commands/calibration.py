@@ -25,7 +25,7 @@ def calibrate(
     threads: Threads = None,
     **options: Any,
 ) -> None:
-    """Fit each period's gain against the solar and orbital dipoles, and take out both."""
+    """Calibrate on the solar and orbital dipoles. Each period gets a gain, and both dipoles are taken out."""
     from skyloom.calibration.stage import Calibration
     from skyloom.streams.reader import read_stream
     from skyloom.streams.writer import write_stream

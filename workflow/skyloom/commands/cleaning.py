@@ -18,7 +18,7 @@ def clean(
     threads: Threads = None,
     **options: Any,
 ) -> None:
-    """Flag spikes and interference, split at steps, and drop railed, dead and sky-blind detectors."""
+    """Flag spikes and interference. Split at steps, and drop detectors that are stuck, dead or blind to the sky."""
     from skyloom.cleaning import stage as cleaning
     from skyloom.streams.reader import read_stream
     from skyloom.streams.writer import write_stream

@@ -53,7 +53,7 @@ def debias(
     assignments: Assignments = None,
     threads: Threads = None,
 ) -> None:
-    """Debiased band powers; beside them their covariance, null tests, weights, and mean and variance maps."""
+    """Debias band powers with an ensemble. Beside them go covariance, null tests, weights, mean and variance maps."""
     from skyloom.config.loading import load_config
     from skyloom.ensembles.summary import DataFiles, summarise
 

@@ -22,7 +22,7 @@ def plot(
     caption: Annotated[str, Option(help="Kept in a PNG, and shown under it in a summary.")] = "",
     notice: Annotated[list[str] | None, Option(help="For a summary: a warning that no record holds.")] = None,
 ) -> None:
-    """Draw a result; or, from .json records, the cleaning, gains, convergence or timings.
+    """Draw a result. The kinds clean, gains, convergence and timings read the stages' .json records.
 
     `variants` compares tables of band powers. `flat` writes a map of any extent as a FITS image. `summary` joins
     records, figures and tables in an HTML page.

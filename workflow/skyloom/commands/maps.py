@@ -25,7 +25,10 @@ def make_map(
     output: Output,
     noise: NoiseFile = None,
     tabulated: Tabulated = False,
-    noise_model: Annotated[NoiseChoice, Option(help="Its law (fit), its table, or the law where it fits.")] = "auto",
+    noise_model: Annotated[
+        NoiseChoice,
+        Option(help="Weigh by that estimate's 1/f law (fit) or measured spectrum (table); auto: the law if it fits."),
+    ] = "auto",
     frame: FrameOption = None,
     source_mask: SourceMask = None,
     source_mask_frame: MaskFrame = None,
@@ -41,7 +44,7 @@ def make_map(
     threads: Threads = None,
     **options: Any,
 ) -> None:
-    """Make a map."""
+    """Solve for the maximum-likelihood map."""
     from skyloom.mapmaking import api
     from skyloom.maps.writer import partial_advice, write_map
     from skyloom.noise.result import read_modelled

@@ -39,7 +39,7 @@ def run(context: typer.Context, preset: Preset = None) -> None:
 
 
 def init(preset: Preset = None) -> None:
-    """Write a commented config.yaml and the profiles into this directory."""
+    """Write a commented config.yaml. Snakemake's profiles for a laptop and for SLURM go beside it."""
     from skyloom.config.loading import WORKFLOW_ROOT, load_config
     from skyloom.config.template import commented_yaml
 

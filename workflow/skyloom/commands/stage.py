@@ -35,7 +35,7 @@ ConfigFile = Annotated[Path | None, Option("--config", help="A config.yaml to ta
 Preset = Annotated[str | None, Option(help="A named experiment.")]
 Assignments = Annotated[list[str] | None, Option("--set", help="section.key=value, over the config; may be repeated.")]
 NoiseFile = Annotated[Path | None, Option(help="A noise estimate, in place of the stream's own model.")]
-Tabulated = Annotated[bool, Option(help="Use that estimate's table, not its fit.")]
+Tabulated = Annotated[bool, Option(help="The same as --noise-model table.")]
 FrameOption = Annotated[Frame | None, Option(help="Frame of the map; by default the stream's.")]
 Mask = Annotated[Path | None, Option(help="A HEALPix mask: 1 keeps, 0 cuts.")]
 MaskFrame = Annotated[Frame | None, Option(help="The mask's frame, if its header does not say.")]
