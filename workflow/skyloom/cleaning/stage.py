@@ -57,6 +57,7 @@ def clean(
         settings,
         method="gls",
         sources="none",
+        deconvolve_beams=False,
         max_iterations=min(settings.max_iterations, _MOST_ITERATIONS),
         allow_unconverged=True,
     )
