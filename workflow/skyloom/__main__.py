@@ -1,19 +1,9 @@
 """The ``skyloom`` command."""
 
-import ctypes
 import gc
 import os
 import signal
 import sys
-
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
-
-
-def _keep_freed_memory() -> None:
-    """Each tile's scratch arrays would else go back to the system, and cost page faults again for the next."""
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
-        mallopt(_M_TRIM_THRESHOLD, 128 << 20)
 
 
 def main() -> None:
@@ -23,7 +13,6 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Start-up is a third of a map's time; spare it most of the collector's sweeps over fresh modules.
     gc.set_threshold(200_000, 5, 5)
-    _keep_freed_memory()
     # pyfftw would load much of SciPy for optional wrappers of this legacy module, which no command uses.
     sys.modules.setdefault("scipy.fftpack", None)  # type: ignore[arg-type]
     from skyloom.core.caches import redirect_caches, temporary_cache, user_cache

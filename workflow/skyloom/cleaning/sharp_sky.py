@@ -32,8 +32,8 @@ def sharp_pixels(pointing: Pointing, crossing_samples: float) -> Array:
     found = np.zeros(len(sharp), bool)
     for _ in range(_ROUNDS):  # what is found must not count towards what chance brings
         total, by_chance = team.sum(counts[unknowns.owned_pixels & ~found].sum(axis=0))
-        likelihood = gammainc(np.maximum(sharp, 1), crossings * by_chance / max(total, 1))
-        found = (sharp >= _FEWEST_CROSSINGS) & (likelihood < _BY_CHANCE)
+        often = sharp >= _FEWEST_CROSSINGS
+        found[often] = gammainc(sharp[often], crossings[often] * by_chance / max(total, 1)) < _BY_CHANCE
     return with_neighbours(pointing.nside, np.unique(np.concatenate(team.gather(unknowns.pixels[found]))))
 
 

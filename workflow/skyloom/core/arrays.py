@@ -46,3 +46,12 @@ def sorted_distinct(values: Array) -> Array:
     """As ``np.unique``, whose hash table is ten times slower on a million numbers that are nearly in order."""
     ordered = np.sort(values, kind="stable")
     return ordered[np.append(True, ordered[1:] != ordered[:-1])[: len(ordered)]]
+
+
+def order_of_distinct(values: Array) -> Array:
+    """As ``np.argsort`` for distinct numbers from zero up, such as pixels. Where they are dense, no sort is needed."""
+    if not len(values) or values.max() > 4 * len(values):
+        return np.argsort(values)
+    places = np.full(values.max() + 1, -1)
+    places[values] = np.arange(len(values))
+    return places[places >= 0]

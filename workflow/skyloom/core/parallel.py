@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from skyloom.core.arrays import Array
+from skyloom.core.arrays import Array, slabs
 from skyloom.core.errors import Refusal
 
 T = TypeVar("T")
@@ -23,6 +23,7 @@ R = TypeVar("R")
 
 log = logging.getLogger("skyloom")
 _QUIET_S = 2
+_VECTOR_PART = 1 << 17
 
 
 def _allowed_cores() -> set[int]:
@@ -123,6 +124,14 @@ class Team:
                 future.cancel()
             wait(futures)
             raise
+
+    def in_slices(self, work: Callable[[slice], R], length: int) -> list[R]:
+        """``work`` on parts of a vector, by this rank's threads. The parts do not depend on their number."""
+        if length <= _VECTOR_PART:
+            return [work(slice(0, length))]
+        parts = [slice(*span) for span in slabs(0, length, _VECTOR_PART)]
+        shares = split_evenly(parts, [1] * len(parts), self.threads)
+        return [result for results in self.map(lambda own: list(map(work, own)), shares) for result in results]
 
     def _progress(self, items: Sequence[T], label: str | None) -> Iterator[T]:
         shown, began = label and not self.rank and log.isEnabledFor(logging.INFO), time.monotonic()

@@ -15,6 +15,7 @@ import h5py
 import numpy as np
 
 from skyloom.config.schema import MOST_REALISATIONS, Config
+from skyloom.core.arrays import order_of_distinct
 from skyloom.core.custody import announce, try_writing
 from skyloom.core.errors import Refusal
 from skyloom.core.files import atomic, attribute, create_hdf5, hdf5_format, open_hdf5, stamp
@@ -117,7 +118,7 @@ def _is_finished(path: Path, identity: str) -> bool:
 def _save(path: Path, identity: str, maps: Maps) -> None:
     sky = next(iter(maps["all"].values()))
     with create_hdf5(path, "realisation") as file:
-        file.attrs["hits"] = hashlib.sha256(sky.columns["hits"][np.argsort(sky.pixels)].tobytes()).hexdigest()
+        file.attrs["hits"] = hashlib.sha256(sky.columns["hits"][order_of_distinct(sky.pixels)].tobytes()).hexdigest()
         file["identity"] = identity
         write_realisation(file, maps)
 

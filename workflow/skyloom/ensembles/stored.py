@@ -6,6 +6,7 @@ from dataclasses import replace
 import h5py
 import numpy as np
 
+from skyloom.core.arrays import order_of_distinct
 from skyloom.core.files import attribute
 from skyloom.maps.skymap import SkyMap
 
@@ -29,7 +30,7 @@ def write_realisation(file: h5py.File, maps: Maps) -> None:
         for kind in (kind for kind in kinds if kind != "sum"):
             sky = kinds[kind]
             # The order of the pixels depends on the number of ranks, which a rerun may change.
-            order = np.flatnonzero(sky.solved)[np.argsort(sky.pixels[sky.solved])]
+            order = np.flatnonzero(sky.solved)[order_of_distinct(sky.pixels[sky.solved])]
             group[f"maps/{kind}"] = sky.columns["values"][None, :, order].astype(np.float32)
         group.update(pixels=sky.pixels[order], covariance=sky.columns["covariance"][:, order])
         if sky.beam_window is not None:

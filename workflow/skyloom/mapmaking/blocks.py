@@ -4,6 +4,7 @@ import numpy as np
 
 from skyloom.core.arrays import Array
 from skyloom.core.compiled import inlined, kernel
+from skyloom.core.parallel import Team
 
 _LOST_PIVOT = 1e-12
 
@@ -21,6 +22,14 @@ class BlockSolver:
     def solve(self, values: Array, out: Array, scale: float = 1.0) -> None:
         """Both arrays are flat, with the Stokes parameters of each pixel side by side."""
         _solve(self._blocks, values, out, scale)
+
+    def solve_maps(self, maps: Array, out: Array, scale: float, team: Team) -> None:
+        """The same for arrays with a row for each pixel, on the team's threads."""
+        team.in_slices(lambda part: _solve(self._blocks[part], maps[part].ravel(), out[part].ravel(), scale), len(maps))
+
+    def root(self, maps: Array, *, transposed: bool = False) -> Array:
+        """R or R^T times each row of ``maps``, where R^T R is the inverse of its block."""
+        return _root(self._blocks, maps, transposed)
 
     def inverse(self, pixels: Array) -> Array:
         """The inverse blocks of some observed pixels, of shape (entries, pixels)."""
@@ -65,6 +74,25 @@ def _solve(b: Array, values: Array, out: Array, scale: float) -> None:
         u = (scale * values[3 * p + 2] - l20 * i - l21 * q) * d2
         q = q * d1 - l21 * u
         out[3 * p], out[3 * p + 1], out[3 * p + 2] = i * d0 - l10 * q - l20 * u, q, u
+
+
+@kernel
+def _root(b: Array, maps: Array, transposed: bool) -> Array:
+    out = np.empty_like(maps)
+    for p in range(len(b)):
+        if b.shape[1] == 1:
+            out[p, 0] = maps[p, 0] / np.sqrt(b[p, 0]) if b[p, 0] > 0 else 0.0
+            continue
+        d0, d1, d2, l10, l20, l21 = _factors(b[p, 0], b[p, 1], b[p, 2], b[p, 3], b[p, 4], b[p, 5])
+        if transposed:
+            u = np.sqrt(d2) * maps[p, 2]
+            q = np.sqrt(d1) * maps[p, 1] - l21 * u
+            out[p, 0], out[p, 1], out[p, 2] = np.sqrt(d0) * maps[p, 0] - l10 * q - l20 * u, q, u
+        else:
+            q = maps[p, 1] - l10 * maps[p, 0]
+            u = maps[p, 2] - l20 * maps[p, 0] - l21 * q
+            out[p, 0], out[p, 1], out[p, 2] = np.sqrt(d0) * maps[p, 0], np.sqrt(d1) * q, np.sqrt(d2) * u
+    return out
 
 
 @kernel

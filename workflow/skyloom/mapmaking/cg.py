@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from skyloom.core.arrays import Array
-from skyloom.core.compiled import kernel
 from skyloom.mapmaking.sharing.unknowns import Unknowns
 
 Operator = Callable[[Array], Array]
@@ -82,7 +81,7 @@ def _step(state: Progress, apply: Operator, precondition: Operator, unknowns: Un
     direction = precondition(state.r)
     if state.direction is not None and state.applied is not None:
         overlap, curvature = unknowns.dots(state.applied, direction, state.direction)
-        _add_scaled(direction, -overlap / curvature, state.direction)
+        unknowns.add_scaled(direction, -overlap / curvature, state.direction)
     state.direction = state.applied = None  # frees two vectors for the pass
     applied = apply(direction)
     curvature, slope = unknowns.dots(direction, applied, state.r)
@@ -90,13 +89,7 @@ def _step(state: Progress, apply: Operator, precondition: Operator, unknowns: Un
         return False
     length = slope / curvature
     state.falls.append(float(length * slope))
-    _add_scaled(state.x, length, direction)
-    _add_scaled(state.r, -length, applied)
+    unknowns.add_scaled(state.x, length, direction)
+    unknowns.add_scaled(state.r, -length, applied)
     state.direction, state.applied = direction, applied
     return True
-
-
-@kernel
-def _add_scaled(y: Array, factor: float, x: Array) -> None:
-    for i in range(y.size):
-        y[i] += factor * x[i]

@@ -144,7 +144,10 @@ class NormalEquations:
     @cached_property
     def rcond(self) -> Array:
         """Of each pixel's white block."""
-        return np.concatenate(self.pointing.team.map(reciprocal_condition, np.array_split(self.white_blocks, 8)))
+        blocks = self.white_blocks
+        return np.concatenate(
+            self.pointing.team.in_slices(lambda part: reciprocal_condition(blocks[part]), len(blocks))
+        )
 
     def summed_weights(self, factor: Callable[[Tile], float], stokes: int = 0) -> Array:
         """For each of the sky's unknowns, the white weight times the response to one Stokes parameter, and a factor."""

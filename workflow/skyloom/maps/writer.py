@@ -13,14 +13,14 @@ from typing import Any
 import numpy as np
 
 from skyloom import __version__
-from skyloom.core.arrays import Array, slabs
+from skyloom.core.arrays import Array, order_of_distinct, slabs
 from skyloom.core.errors import Refusal
 from skyloom.core.files import FORMAT_VERSION
 from skyloom.core.frames import FRAME_LETTERS
 from skyloom.core.packing import open_output
 from skyloom.maps.skymap import BEAM_COLUMNS, BEAM_TABLE, UNSEEN, SkyMap, as_map
 
-_SLAB_PIXELS = 1 << 18
+_SLAB_PIXELS, _CACHED_ROWS = 1 << 18, 1 << 13
 _FITS_BLOCK_BYTES = 2880
 _WORTH_SAVING_MB = 50
 _INTEGERS = ("PIXEL", "HITS")
@@ -40,14 +40,12 @@ def write_map(
     count = len(sky.pixels) if partial else 12 * sky.nside**2
     with open_output(Path(path)) as file:
         file.write(_header(sky, columns, count, provenance or {}))
-        for length, chosen, places in _listed_slabs(sky) if partial else _full_slabs(sky):
-            rows, solved = np.zeros(length, row), sky.solved[chosen]
+        for chosen in _listed_rows(sky) if partial else _full_rows(sky):
+            rows, seen = np.zeros(len(chosen), row), chosen >= 0
+            solved = seen & sky.solved[chosen] if (any_seen := seen.any()) else seen
             for name, (values, _) in columns.items():
-                if name in (*_INTEGERS, "RCOND"):
-                    rows[name][places] = values[chosen]
-                else:
-                    rows[name] = UNSEEN
-                    rows[name][places] = np.where(solved, values[chosen], UNSEEN)
+                shown, blank = (seen, 0) if name in (*_INTEGERS, "RCOND") else (solved, UNSEEN)
+                rows[name] = np.where(shown, values[chosen], blank) if any_seen else blank
             file.write(rows.view(np.uint8).data)
         file.write(bytes(-count * row.itemsize % _FITS_BLOCK_BYTES))
         if sky.beam_window is not None:
@@ -66,18 +64,18 @@ def partial_advice(sky: SkyMap) -> str | None:
     )
 
 
-def _full_slabs(sky: SkyMap) -> Iterator[tuple[int, Array, Array]]:
-    """The number of rows, which of the map's pixels they hold, and in which rows."""
+def _full_rows(sky: SkyMap) -> Iterator[Array]:
+    """For a few rows of the file at a time, the index of each among the map's pixels, or -1."""
     slab_of = (sky.pixels // _SLAB_PIXELS).astype(np.uint16)
     for start, stop in slabs(0, 12 * sky.nside**2, _SLAB_PIXELS):
-        chosen = np.flatnonzero(slab_of == start // _SLAB_PIXELS)
-        yield stop - start, chosen, sky.pixels[chosen] - start
+        chosen, indices = np.flatnonzero(slab_of == start // _SLAB_PIXELS), np.full(stop - start, -1)
+        indices[sky.pixels[chosen] - start] = chosen
+        yield from (indices[first:last] for first, last in slabs(0, len(indices), _CACHED_ROWS))
 
 
-def _listed_slabs(sky: SkyMap) -> Iterator[tuple[int, Array, Array]]:
-    order = np.argsort(sky.pixels)
-    for start, stop in slabs(0, len(order), _SLAB_PIXELS):
-        yield stop - start, order[start:stop], np.arange(stop - start)
+def _listed_rows(sky: SkyMap) -> Iterator[Array]:
+    order = order_of_distinct(sky.pixels)
+    return (order[first:last] for first, last in slabs(0, len(order), _CACHED_ROWS))
 
 
 def _columns(sky: SkyMap) -> dict[str, tuple[Any, str | None]]:

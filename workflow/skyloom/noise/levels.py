@@ -7,7 +7,6 @@ among all the chunks allows.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import digamma, polygamma
 
 from skyloom.core.arrays import Array, chi_square_sigmas
 from skyloom.instrument.noise import NoiseModel, as_table
@@ -48,6 +47,8 @@ def chunk_levels(sums: Periodogram, model: NoiseModel) -> Levels | None:
     """``sums`` has a row for each chunk. None if they all share one spectrum."""
     if len(sums.modes) < 2:
         return None
+    from scipy.special import digamma, polygamma  # slow to import
+
     pooled = sums.pooled()
     starts = _bands(pooled.frequency_hz, sums.modes)
     modes, free, log_hz, power = (

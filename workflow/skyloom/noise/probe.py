@@ -10,7 +10,6 @@ from skyloom.core.arrays import Array
 from skyloom.instrument.noise import Mode, NoiseModel
 from skyloom.simulation.noise import white_noise
 from skyloom.simulation.seeds import generator
-from skyloom.simulation.survey import observe
 from skyloom.streams.groups import simultaneous
 from skyloom.streams.model import Chunk, Computed, Stream
 
@@ -19,6 +18,8 @@ _LONGEST_DRAWN_WHOLE = 1 << 15  # the simulator's filters would take longer to s
 
 def probe(stream: Stream) -> list[Chunk]:
     """The stream's chunks, with noise of their own models as the signal."""
+    from skyloom.simulation.survey import observe  # slow to import, and cleaning needs only the white probe
+
     chunks, endless = stream.chunks, observe(stream, None, ("probe",)).chunks
     group_of = {index: number for number, group in enumerate(simultaneous(chunks)) for index in group}
     return [

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pydantic import SerializerFunctionWrapHandler, model_serializer
 
-from skyloom.core.arrays import Array
+from skyloom.core.arrays import Array, slabs
 from skyloom.core.compiled import exact_kernel, inlined
 from skyloom.core.frames import Angles
 from skyloom.core.sections import Section
@@ -20,7 +20,7 @@ from skyloom.streams.model import Computed, polarised_pointing
 
 _SIDEREAL_DAY_S = 86164.0905
 _START_LONGITUDE_RAD = 2.1e-4  # off zero, so that no sample falls exactly on a pixel's edge
-_BLOCK = 256
+_CACHED_SAMPLES, _BLOCK = 1 << 15, 256  # that stay in the second-level cache, and in the first
 _DRIFT_PERIODS = 1.37  # incommensurate with the repointing
 
 
@@ -55,11 +55,13 @@ class Track(Section):
         return stored
 
     def __call__(self, start: int, stop: int, polarised: bool) -> Angles:
-        samples = self._samples(start, stop)
-        theta, phi, psi = _look(*self._attitude(samples), *self._focal_plane(), polarised)
-        if polarised and self.hwp_hz:
-            psi += self._plate_psi(samples)
-        return Angles(theta, phi, psi if polarised else None)
+        angles, plane = np.empty((2 + polarised, stop - start)), self._focal_plane()
+        for first, last in slabs(0, stop - start, _CACHED_SAMPLES):
+            samples = self._samples(start + first, start + last)
+            angles[:, first:last] = _look(*self._attitude(samples), *plane, polarised)[: len(angles)]
+            if polarised and self.hwp_hz:
+                angles[2, first:last] += self._plate_psi(samples)
+        return Angles(*angles)
 
     def _plate_psi(self, samples: Array) -> Array:
         """An ideal plate mirrors the polariser about its own axis."""

@@ -65,7 +65,7 @@ def coarse(equations: NormalEquations, diagonal: Diagonal) -> TwoLevel:
         width = min(
             span, max(2, next_power_of_two(span * np.clip(2 * cycles_per_sample, 1 / _LONGEST_BIN, 1 / _SHORTEST_BIN)))
         )
-        return Binning(np.arange(rows + 1) * span, _equal_bins(rows, span, width), width, span)
+        return Binning(np.arange(rows + 1) * span, _equal_bins(rows, span, width), width, span, in_order=True)
 
     stokes = _slow_stokes(equations)
     levels = min(_usable_levels(equations, stokes), default=_most_levels(equations))

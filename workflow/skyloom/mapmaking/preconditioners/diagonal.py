@@ -16,7 +16,7 @@ class Diagonal:
 
     def __call__(self, r: Array) -> Array:
         z = self._unknowns.zeros()
-        self._blocks.solve(r, z, self.scale)
+        self._blocks.solve_maps(self._unknowns.maps(r), self._unknowns.maps(z), self.scale, self._unknowns.team)
         self._gaps.solve(r, z)
         z[self._unknowns.templates] = self.amplitudes.inverse @ r[self._unknowns.templates]
         return z

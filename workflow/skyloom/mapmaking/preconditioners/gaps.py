@@ -5,16 +5,19 @@ flagged at once, as in a turnaround, nothing measures its shared modes, so their
 """
 
 from collections import defaultdict
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
 from ducc0.fft import dst
 
 from skyloom.core.arrays import Array, sorted_distinct, true_runs
+from skyloom.core.parallel import split_evenly
 from skyloom.mapmaking.equations import NormalEquations
 from skyloom.mapmaking.sharing.tiling import Tile, units
 
 _LONGEST_BY_MATRIX = 100
+_WORTH_THREADS = 1 << 17  # flagged samples
 
 
 class GapSolver:
@@ -37,13 +40,19 @@ class GapSolver:
         firsts, lengths = np.concatenate([np.zeros((2, 0), int), *runs], axis=1)
         # Runs of one length are transformed together.
         groups = (firsts[lengths == length, None] + np.arange(length) for length in sorted_distinct(lengths))
-        self._groups = [(places, eigenvalues[places - self._unknowns.gaps.start]) for places in groups]
+        paired = [(places, eigenvalues[places - self._unknowns.gaps.start]) for places in groups]
+        threads = pointing.team.threads if eigenvalues.size > _WORTH_THREADS else 1
+        self._shares = split_evenly(paired, [places.size for places, _ in paired], threads)
         self._common = _common_gaps(equations)
 
     def solve(self, r: Array, z: Array) -> None:
         """Fill the gaps' part of ``z``, which must be zero on entry."""
-        for places, eigenvalues in self._groups:
-            z[places] = _sines(_sines(r[places]) / eigenvalues)
+
+        def solve_groups(groups: Sequence[tuple[Array, Array]]) -> None:
+            for places, eigenvalues in groups:
+                z[places] = _sines(_sines(r[places]) / eigenvalues)
+
+        self._unknowns.team.map(solve_groups, self._shares)
         for places, couplings, variances in self._common:
             z[places] += couplings @ _sines(_sines(couplings.T @ r[places]) * variances)
         self._unknowns.sum_gaps(z[self._unknowns.gaps])

@@ -5,6 +5,8 @@ nodes, H_l holds the summed weights there, and c_l is how much more N^-1 suppres
 Cells of constant value would not do: their steps cost as much under red noise as those of nearest-pixel pointing.
 """
 
+from collections.abc import Callable
+from functools import cache, partial
 from itertools import accumulate
 from typing import Any
 
@@ -16,6 +18,7 @@ from skyloom.mapmaking.blocks import BlockSolver
 from skyloom.mapmaking.equations import NormalEquations
 from skyloom.mapmaking.preconditioners.diagonal import Diagonal
 from skyloom.mapmaking.preconditioners.fringe import Fringe
+from skyloom.mapmaking.preconditioners.overlap import Overlap
 from skyloom.mapmaking.preconditioners.probing import random_signs, response_to
 from skyloom.mapmaking.sharing.exchange import Exchange
 from skyloom.mapmaking.sharing.tiling import Tile
@@ -36,8 +39,9 @@ class Multilevel:
         self._to_gaps = _gap_interpolation(equations)
         self._owned = unknowns.owned_pixels[:, None]
         coarse_blocks = self._restricted(blocks * self._owned)
+        responses = cache(partial(_responses, equations, levels=len(keys)))
         if equations.weights.blocks is None:
-            fine, coarse = _boosts(equations, len(keys), self._restricted, self._cuts)
+            fine, coarse = _boosts(equations, responses, len(keys), self._restricted, self._cuts)
         else:
             fine, coarse = self._measured_boosts(equations, keys)
         # Where the patch's edge cuts a coarse node off, what is left of it is a much finer feature than its level says.
@@ -45,7 +49,12 @@ class Multilevel:
         coarse *= np.minimum(covered / 4.0 ** _levels_of(len(covered), self._cuts)[:, None], 1)
         self._fine_scale, self._coarse_scale = np.sqrt(fine / diagonal.scale), np.sqrt(coarse)
         self._blocks = BlockSolver(coarse_blocks)
-        self._fringe = None if equations.pointing.form.is_pixelised else Fringe(equations)
+        self._fringe = self._overlap = None
+        if not equations.pointing.form.is_pixelised:
+            self._fringe = Fringe(equations)
+            # Under red noise the finest patterns are the stiffest already, and need no help.
+            whiteness = equations.mean_response(lambda tile: responses(tile)[0, :3][-1] / responses(tile)[0, 0])
+            self._overlap = Overlap(equations, min(whiteness, 1) * fine)
 
     def __call__(self, r: Array) -> Array:
         unknowns = self._unknowns
@@ -55,6 +64,8 @@ class Multilevel:
         unknowns.maps(z)[:] *= self._fine_scale
         if self._fringe:
             self._fringe.add(unknowns.maps(r), unknowns.maps(z), self._fine_scale * self._diagonal.scale**0.5)
+        if self._overlap:
+            self._overlap.add(unknowns.maps(r), unknowns.maps(z))
 
         local = unknowns.maps(r) * self._owned
         if self._to_gaps is not None:
@@ -134,15 +145,17 @@ def _responses(equations: NormalEquations, tile: Tile, levels: int) -> Array:
     return np.maximum(equations.weights.filters[tile].at(np.array([cycles, np.maximum(cycles, turning)])), 1e-9)
 
 
-def _boosts(equations: NormalEquations, levels: int, restricted: Any, cuts: Array) -> tuple[Array, Array]:
+def _boosts(
+    equations: NormalEquations, responses_of: Callable[[Tile], Array], levels: int, restricted: Any, cuts: Array
+) -> tuple[Array, Array]:
     """c_l for each node and Stokes parameter: on the map's own level, and on all the coarse ones."""
     team, unknowns = equations.unknowns.team, equations.unknowns
     tiles, owned = equations.pointing.tiles, unknowns.owned_pixels[:, None]
-    responses = dict(zip(tiles, team.map(lambda tile: _responses(equations, tile, levels), tiles), strict=True))
+    responses = dict(zip(tiles, team.map(responses_of, tiles), strict=True))
     weight = equations.sky_blocks[:, :1]
     kinds = []
     for kind in range(1 + (unknowns.stokes == 3)):
-        sums = np.empty((len(weight), levels + 1))
+        sums = np.empty((len(weight), levels + 1), order="F")
         for level in range(levels + 1):
             of_tile = {tile: float(response[kind, level]) for tile, response in responses.items()}
             least, most = min(of_tile.values(), default=np.inf), max(of_tile.values(), default=0.0)

@@ -24,12 +24,16 @@ _LONGEST_SEARCH = 6  # a cell missed by the search gets a second entry, which co
 
 
 class Binning(NamedTuple):
-    """How a tile is binned: rows between ``edges``, each of ``width`` bins that stand for ``cycle`` samples."""
+    """How a tile is binned: rows between ``edges``, each of ``width`` bins that stand for ``cycle`` samples.
+
+    ``bins`` gives each sample's. They are ``in_order`` if a row never comes back to a bin.
+    """
 
     edges: Array
     bins: Array
     width: int
     cycle: int
+    in_order: bool = False
 
 
 class Rows(NamedTuple):
@@ -48,7 +52,8 @@ def entry_bytes(stokes: int) -> int:
 
 def merge_samples(binning: Binning, cells: Array, response: Array, weights: Array) -> Rows:
     rows = len(binning.edges) - 1
-    sizes, cells, sums, counts = _merge(binning.edges, binning.bins, binning.width, cells, response)
+    merge = _merge_runs if binning.in_order and not response.size else _merge
+    sizes, cells, sums, counts = merge(binning.edges, binning.bins, binning.width, cells, response)
     return Rows(sizes, cells, sums, counts, np.resize(weights, rows))
 
 
@@ -130,6 +135,30 @@ def _merge(edges: Array, bins: Array, width: int, cells: Array, response: Array)
             entry, place, count = before[entry], place + 1, count + sums[entry, 0]
         sizes[row, b], counts[row, b] = place - first, count
     return sizes, ordered_cells, ordered_sums, counts
+
+
+@kernel
+def _merge_runs(edges: Array, bins: Array, width: int, cells: Array, _: Array) -> tuple[Array, Array, Array, Array]:
+    """The same for bins in order and intensity alone, and much quicker: an entry for each run of samples in a cell."""
+    sizes, counts = np.zeros((edges.size - 1, width), np.uint32), np.zeros((edges.size - 1, width), np.float32)
+    firsts, used = np.empty(cells.size + 1, np.uint32), 0  # each entry's first sample
+    for row in range(edges.size - 1):
+        start = edges[row]
+        while start < edges[row + 1]:
+            stop, before = start + 1, used
+            while stop < edges[row + 1] and bins[stop] == bins[start]:
+                stop += 1
+            own, firsts[used] = cells[start:stop], start
+            used += 1
+            for i in range(1, own.size):
+                firsts[used] = start + i  # kept only if the cell has changed, so that there is no branch to mispredict
+                used += own[i] != own[i - 1]
+            sizes[row, bins[start]], counts[row, bins[start]], start = used - before, own.size, stop
+    firsts[used] = cells.size
+    found, sums = np.empty(used, np.uint32), np.empty((used, 1), np.float32)
+    for entry in range(used):
+        found[entry], sums[entry, 0] = cells[firsts[entry]], firsts[entry + 1] - firsts[entry]
+    return sizes, found, sums, counts
 
 
 @kernel

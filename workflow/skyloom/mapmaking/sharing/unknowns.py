@@ -81,7 +81,12 @@ class Unknowns:
 
     def dots(self, a: Array, b: Array, c: Array) -> Array:
         """a . b and a . c, in one sweep and one message."""
-        return self.team.sum(_owned_dots(a, b, c, self.owned))
+        parts = self.team.in_slices(lambda part: _owned_dots(a[part], b[part], c[part], self.owned[part]), len(a))
+        return self.team.sum(np.sum(parts, axis=0))
+
+    def add_scaled(self, y: Array, factor: float, x: Array) -> None:
+        """y += factor x."""
+        self.team.in_slices(lambda part: _add_scaled(y[part], factor, x[part]), len(y))
 
     def norm(self, x: Array, kind: str = "l2") -> float:
         """Of a right-hand side or a residual."""
@@ -106,3 +111,9 @@ def _owned_dots(a: Array, b: Array, c: Array, owned: Array) -> tuple[float, floa
         with_b += counted * b[i]
         with_c += counted * c[i]
     return with_b, with_c
+
+
+@kernel
+def _add_scaled(y: Array, factor: float, x: Array) -> None:
+    for i in range(y.size):
+        y[i] += factor * x[i]

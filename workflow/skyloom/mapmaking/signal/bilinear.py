@@ -3,7 +3,7 @@
 A smooth sky then leaves no staircase in the residual, which red noise would make GLS avoid by dropping the sky.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,16 +31,18 @@ class Bilinear:
         pixels, fractions = pixels_and_fractions(nside, angles)
         return pixels, (tile.mirrored(fractions), polar_samples(tile, nside, angles, bad, pixels, fractions))
 
-    def reached(self, nside: int, pixels: Callable[[], Array]) -> Array:
-        nodes = corners_of(nside, pixels())
+    def reached(self, nside: int, pixels: Array) -> Array:
+        nodes = corners_of(nside, pixels)
         return nodes[nodes != POLE]
 
     def bind(self, nside: int, unknowns: Unknowns) -> None:
         pixels, self._first_own = unknowns.pixels, np.uint32(unknowns.gaps.start)
-        places = unknowns.places_of(corners_of(nside, pixels))
+        nodes = np.concatenate(unknowns.team.in_slices(lambda part: corners_of(nside, pixels[part]), len(pixels)))
+        places = np.concatenate(unknowns.team.in_slices(lambda part: unknowns.places_of(nodes[part]), len(nodes)))
+        self.has_corners = np.all((places >= 0) | (nodes == POLE), axis=1)  # of each pixel, on this rank
         # A pole, and a corner that no sample here reaches, are replaced by the pixel's own node.
         own = np.arange(len(pixels))[:, None]
-        self._corners = (np.where(places < 0, own, places) * unknowns.stokes).astype(np.uint32)
+        self.corners = (np.where(places < 0, own, places) * unknowns.stokes).astype(np.uint32)
 
     def joined(self, kept: Sequence[Any]) -> Any:
         firsts = np.cumsum([0, *(len(fractions) for fractions, _ in kept)])
@@ -50,7 +52,7 @@ class Bilinear:
 
     def columns(self, places: Array, response: Array, kept: Any) -> list[Columns]:
         fractions, polar = kept
-        plain = BilinearColumns(places, response, fractions, self._corners, self._first_own)
+        plain = BilinearColumns(places, response, fractions, self.corners, self._first_own)
         return [plain] if polar is None else [plain, PolarColumns(polar, places, response, *plain[3:])]
 
 

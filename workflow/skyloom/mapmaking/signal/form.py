@@ -1,6 +1,6 @@
 """What a form of P must offer. It is called once a tile or a buffer, never once a sample."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 from skyloom.core.arrays import Array
@@ -32,8 +32,8 @@ class Form(Protocol):
     def locate(self, tile: Tile, nside: int, angles: Angles, bad: Array | None) -> tuple[Array, Any]:
         """The NESTED pixel of each sample of the tile's span, and whatever else the form wants kept."""
 
-    def reached(self, nside: int, pixels: Callable[[], Array]) -> Array:
-        """The pixels whose unknowns are read by samples in ``pixels()``, besides their own."""
+    def reached(self, nside: int, pixels: Array) -> Array:
+        """The pixels whose unknowns are read by samples in ``pixels``, besides their own."""
 
     def bind(self, nside: int, unknowns: Unknowns) -> None:
         """Called once, when the unknowns are laid out."""

@@ -1,6 +1,6 @@
 """Nearest-pixel pointing, the paper's P: a sample sees the pixel that it falls in."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +22,7 @@ class Nearest:
     def locate(self, tile: Tile, nside: int, angles: Angles, bad: Array | None) -> tuple[Array, Any]:
         return nested_pixels(nside, angles), None
 
-    def reached(self, nside: int, pixels: Callable[[], Array]) -> Array:
+    def reached(self, nside: int, pixels: Array) -> Array:
         return np.zeros(0, int)
 
     def bind(self, nside: int, unknowns: Unknowns) -> None:

@@ -11,7 +11,7 @@ from skyloom.core.compiled import kernel
 from skyloom.core.parallel import Team
 from skyloom.mapmaking.sharing.bundles import Bundle
 from skyloom.mapmaking.sharing.tiling import Tile, shared_out
-from skyloom.mapmaking.sharing.unknowns import Unknowns, submap_pixels
+from skyloom.mapmaking.sharing.unknowns import Unknowns
 from skyloom.mapmaking.signal.form import Columns, Form
 from skyloom.mapmaking.signal.nearest import NearestColumns
 from skyloom.mapmaking.signal.response import response_of, tangents_of
@@ -114,7 +114,9 @@ class Pointing:
             self._unanchored = _unanchored(team, anchors)
             with team.together():
                 team.map(survey, [tile for tile in tiles if (tile.chunk_index, tile.segment) in self._unanchored])
-        reached = form.reached(nside, lambda: submap_pixels(np.flatnonzero(seen), self._shift))
+        # The pixels at a submap's four corners touch every submap that any of its pixels touch.
+        corners = np.arange(4) * ((1 << self._shift) - 1) // 3
+        reached = form.reached(nside, ((np.flatnonzero(seen)[:, None] << self._shift) + corners).ravel())
         seen[reached >> self._shift] = True
         keys = sorted_distinct(np.concatenate([np.zeros(0, int), *gap_keys.values()]))
         self.unknowns = Unknowns(
@@ -211,8 +213,12 @@ class Pointing:
 
         with self.team.together():
             total, *others = self.team.map(run, shares or self.shares)
-        for other in others:
-            total += other
+
+        def add_others(part: slice) -> None:
+            for other in others:
+                total[part] += other[part]
+
+        self.team.in_slices(add_others, len(total))
         return total
 
     def _read(self, tile: Tile) -> _Packed:

@@ -1,4 +1,4 @@
-"""Planned FFTW transforms for the convolution N^-1 d = F^+ Xi^-1 F d."""
+"""Fast transforms for the convolution N^-1 d = F^+ Xi^-1 F d."""
 
 import contextlib
 import hashlib
@@ -9,12 +9,14 @@ from pathlib import Path
 
 import numpy as np
 import pyfftw
+from ducc0.fft import convolve_axis
 
 from skyloom.core.arrays import Array
 from skyloom.core.compiled import kernel
 from skyloom.mapmaking.weights.filter import NoiseFilter
 
 _LONGEST_TUNED = 1 << 17  # tuning longer transforms takes more time than it saves
+_MANY_ROWS, _ROUND_LENGTH = 8, 256
 _planning = threading.Lock()
 _per_thread = threading.local()
 
@@ -56,11 +58,27 @@ class Convolver:
         self.backward.execute()
 
 
-def convolver(count: int, length: int, dtype: type, tuned: bool, paired: bool) -> Convolver:
+class ManyRowsConvolver:
+    """The same by ducc0, which transforms several rows side by side.
+
+    That makes it twice as fast as FFTW for the lengths that circles come in, which are seldom powers of two.
+    """
+
+    def __init__(self, count: int, length: int, dtype: type) -> None:
+        self.dtype, self.buffer = dtype, np.empty((count, length, 1), dtype)
+
+    def convolve(self, noise_filter: NoiseFilter) -> None:
+        rows = self.buffer[:, :, 0]
+        convolve_axis(rows, rows, 1, noise_filter.taps[self.dtype])
+
+
+def convolver(count: int, length: int, dtype: type, tuned: bool, paired: bool) -> Convolver | ManyRowsConvolver:
+    """This thread's own, for ``count`` rows of ``length`` samples."""
     cache = vars(_per_thread).setdefault("convolvers", {})
     key = count, length, dtype, tuned, paired and count % 2 == 0
     if key not in cache:
-        cache[key] = Convolver(*key)
+        suits_fftw = count < _MANY_ROWS or length % _ROUND_LENGTH == 0 or int(length).bit_count() == 1
+        cache[key] = Convolver(*key) if suits_fftw else ManyRowsConvolver(count, length, dtype)
     return cache[key]
 
 

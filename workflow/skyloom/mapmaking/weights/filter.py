@@ -40,6 +40,12 @@ class NoiseFilter:
         return self.response[below] + (place - below) * (self.response[below + 1] - self.response[below])
 
     @cached_property
+    def taps(self) -> dict[type, Array]:
+        """The filter in time, around a closed row, in each precision."""
+        taps = np.fft.irfft(self.response, self.fft_length)
+        return {np.float64: taps, np.float32: taps.astype(np.float32)}
+
+    @cached_property
     def multipliers(self) -> dict[type, Array]:
         """For interleaved real and imaginary parts, with the inverse FFT's norm folded in."""
         both_signs = np.concatenate([self.response, self.response[(self.fft_length - 1) // 2 : 0 : -1]])
