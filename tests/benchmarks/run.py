@@ -136,22 +136,29 @@ def stages(options):
 
 
 def raw(options):
-    """From a stream to its map, with the noise estimated. Of the peers, pysanepic has a function for that."""
+    """From a stream to its map, with the noise estimated. Our scripts for furax and TOAST take only one detector."""
     heading("case", "code", "seconds", "peak MB", "iterations of the last map", "residual rms, uK")
-    sky, python = input_sky("I"), peer_python("pysanepic", options.peer_python)
-    for case, write, variant in (("one detector", write_survey, "0/0"), ("128 detectors", write_array, "3/100")):
+    sky = input_sky("I")
+    single = {"pysanepic": "0/0", "furax": "2048/parallel/16384", "toast": "1"}
+    for case, write, variants in (
+        ("one detector", write_survey, single),
+        ("128 detectors", write_array, {"pysanepic": "3/100"}),
+    ):
         path = write("tod.h5", sky)
         commands = {
             "noise": [*SKYLOOM, "noise", path, "--nside", NSIDE, "--output", "noise.h5"],
             "map": mapping(path, "--noise", "noise.h5"),
-            "pysanepic": [python, HERE / "peers/with_pysanepic_raw.py", path, "I", "pysanepic.npy", variant],
         }
-        medians, ours = alternated(commands, options.repeats, patience=3), sl.read_map("map.fits")
+        for name, variant in variants.items():
+            script = HERE / f"peers/with_{name}{'_raw' * (name == 'pysanepic')}.py"
+            python = peer_python(name, options.peer_python)
+            commands[name] = [python, script, path, "I", f"{name}.npy", variant, "--estimate"]
+        medians, ours = alternated(commands, options.repeats, patience=7), sl.read_map("map.fits")
         deep = ours.hits > np.median(ours.hits[ours.hits > 0]) / 2
-        rms = [(values - sky.values)[0, deep].std() for values in (ours.values, np.load("pysanepic.npy"))]
-        both = np.array([medians["noise"], medians["map"]])
-        row(case, "skyloom", both[:, 0].sum(), both[:, 1].max(), record("map.fits")["iterations"], rms[0])
-        row(case, "pysanepic", *medians["pysanepic"], "", rms[1])
+        both, iterations = np.array([medians["noise"], medians["map"]]), record("map.fits")["iterations"]
+        row(case, "skyloom", both[:, 0].sum(), both[:, 1].max(), iterations, (ours.values - sky.values)[0, deep].std())
+        for name in variants:
+            row(case, name, *medians[name], "", (np.load(f"{name}.npy") - sky.values)[0, deep].std())
 
 
 def arrays(options):

@@ -4,11 +4,14 @@ import pytest
 import skyloom as sl
 from hypothesis import example, given
 from hypothesis import strategies as st
+from scipy.linalg import circulant
 from scipy.signal import fftconvolve
 from skyloom.core.parallel import Team
 from skyloom.mapmaking.blocks import BlockSolver, reciprocal_condition
+from skyloom.mapmaking.preconditioners.reduced import Binning, merge_samples
 from skyloom.mapmaking.signal.response import response_of, tangents_of
 from skyloom.mapmaking.solver import MapMaker
+from skyloom.mapmaking.weights.fft import convolver
 from skyloom.mapmaking.weights.filter import noise_filter
 from skyloom.maps.pixels import nested_to_ring
 from support import pointing_matrix, scan, stream_of
@@ -74,6 +77,9 @@ def test_block_algebra_matches_lapack(count, seed):
     solver.solve(np.array([1.0, 2, 3]), solved)
     assert solved == pytest.approx(np.linalg.solve(matrix, [1, 2, 3]), rel=1e-6)
     assert solver.inverse(np.array([0]))[:, 0] == pytest.approx(np.linalg.inv(matrix)[upper], rel=1e-6)
+    root = np.array([solver.root(np.eye(3)[[k]])[0] for k in range(3)]).T
+    assert root.T @ root == pytest.approx(np.linalg.inv(matrix), rel=1e-6)
+    assert solver.root(np.array([[1.0, 2, 3]]), transposed=True)[0] == pytest.approx(root.T @ [1, 2, 3], rel=1e-6)
     assert reciprocal_condition(matrix[upper][None])[0] == pytest.approx(1 / np.linalg.cond(matrix), abs=1e-7)
 
 
@@ -96,3 +102,25 @@ def test_rows_fitted_to_any_length_make_one_convolution(count, length):
         assert len(maker.pointing.tiles) > 3
     expected = np.bincount(hp.ang2pix(1, *angles[:2]), filtered, 12)[maker.unknowns.pixels]
     assert maker.right_hand_side(stream.chunks)[maker.unknowns.sky] == pytest.approx(expected, abs=1e-9)
+
+
+@given(laws, st.sampled_from([1, 2, 8, 9, 32]), st.sampled_from([2, 45, 64, 198]))
+def test_closed_rows_of_any_number_and_length_are_filtered_round_the_circle(law, count, length):
+    noise, rows = noise_filter(law, 10.0, 0, length), np.random.default_rng(count).standard_normal((count, length))
+    work = convolver(count, length, np.float64, tuned=False, paired=False)
+    work.buffer[:, :, 0] = rows
+    work.convolve(noise)
+    assert work.buffer[:, :, 0] == pytest.approx(rows @ circulant(taps_of(noise)), abs=1e-12)
+
+
+@given(st.integers(1, 3), st.integers(2, 60), st.integers(1, 8), st.booleans())
+def test_merged_samples_count_each_cell_in_each_bin(rows, span, width, in_order):
+    cells = np.random.default_rng(span).integers(0, 3, rows * span).astype(np.uint32)
+    bins = np.tile(np.arange(span) * width // span, rows).astype(np.int32)
+    binning = Binning(np.arange(rows + 1) * span, bins, width, span, in_order)
+    merged = merge_samples(binning, cells, np.zeros((0, 2), np.float32), np.ones(1))
+    expected, found = np.zeros((2, rows * width, 3))
+    np.add.at(expected, (np.arange(len(bins)) // span * width + bins, cells), 1)
+    np.add.at(found, (np.repeat(np.arange(rows * width), merged.sizes.ravel()), merged.cells), merged.sums[:, 0])
+    assert np.array_equal(found, expected)
+    assert np.array_equal(merged.counts.ravel(), expected.sum(axis=1))

@@ -135,3 +135,15 @@ def test_a_mask_that_hides_a_whole_detector_is_named():
     sl.write_map("mask.fits", sl.SkyMap.from_array(1.0 * (np.arange(192) > 60), frame="ecliptic"))
     done = command("noise tod.h5 --nside 4 --mask mask.fits --output out.h5", check=False)
     assert_refused(done, "mask.fits", "north")
+
+
+def test_a_scan_that_never_crosses_itself_leaves_no_dips_at_its_harmonics(caplog):
+    law = {"net": 19.0, "knee_hz": 0.1, "alpha": -1.0}
+    spinner = {"step_arcmin": 20, "precession_deg": 0}
+    settings = {"sample_rate_hz": 4, "periods": 400, "period_s": 60, "spinner": spinner, "detectors": [law]}
+    sky = sl.SkyMap.from_array(100 * np.random.default_rng(2).standard_normal(12 * 32**2), frame="ecliptic", unit="uK")
+    stream = sl.simulate(settings, sky=sky).with_chunks(lambda chunk: replace(chunk, noise=None))
+    model = sl.estimate_noise(stream, sl.MapSettings(nside=32)).apply(stream).chunks[0].noise
+    harmonics_hz = np.arange(1, 6) / 60
+    assert model.power(harmonics_hz) == pytest.approx(sl.NoiseModel(**law).power(harmonics_hz), rel=0.15)
+    assert not caplog.text.count("lost sky")

@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 
 PATH, STOKES, OUTPUT, VARIANT = sys.argv[1:5]
+ESTIMATES_NOISE = "--estimate" in sys.argv[5:]
 NSIDE, TOLERANCE, THREADS, HOUR = 256, 1e-6, 2, 118_800
 
 

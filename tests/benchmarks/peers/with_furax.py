@@ -1,5 +1,5 @@
 """furax's Toeplitz operator and CG on one-hour chunks. VARIANT is bands, method and FFT size (0: its own), such as
-2048/parallel/0.
+2048/parallel/0. With --estimate, its own law is first fitted to the periodogram of the data.
 """
 
 import healpy as hp
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from furax import AbstractLinearOperator, SymmetricBandToeplitzOperator
 from furax.linalg import cg
-from shared import HOUR, NSIDE, STOKES, TOLERANCE, VARIANT, read, write
+from shared import ESTIMATES_NOISE, HOUR, NSIDE, STOKES, TOLERANCE, VARIANT, read, write
 
 jax.config.update("jax_enable_x64", True)
 data, law = read()
@@ -20,7 +20,15 @@ if STOKES == "IQU":
     twice = 2 * data.pop("psi").reshape(-1, HOUR)
     weights = jnp.stack([jnp.ones(twice.shape), jnp.cos(twice), jnp.sin(twice)], axis=-1)
 frequency = np.maximum(np.fft.rfftfreq(HOUR, 1 / law["sample_rate_hz"]), law["f_min_hz"])
-taps = np.fft.irfft(1 / (1 + (frequency / law["knee_hz"]) ** law["alpha"]))[: int(bands)]
+power = 1 + (frequency / law["knee_hz"]) ** law["alpha"]
+if ESTIMATES_NOISE:
+    from furax.mapmaking.noise import AtmosphericNoiseModel
+
+    rate_hz = jnp.asarray(law["sample_rate_hz"])
+    hz, measured = jax.scipy.signal.welch(signal, float(rate_hz), nperseg=4 * int(bands), noverlap=0)
+    fitted = AtmosphericNoiseModel.fit_psd_model(hz, measured.mean(axis=0)[None], rate_hz, jnp.asarray(0.0))
+    power = np.asarray(fitted.psd(frequency)[0] / fitted.sigma**2)
+taps = np.fft.irfft(1 / power)[: int(bands)]
 structure = jax.ShapeDtypeStruct((count, len(STOKES)), jnp.float64)
 inverse_noise = SymmetricBandToeplitzOperator(
     jnp.asarray(taps),

@@ -1,11 +1,14 @@
-"""TOAST's destriper with a noise prior, on one-hour observations. VARIANT is the offsets' length in seconds."""
+"""TOAST's destriper with a noise prior, on one-hour observations. VARIANT is the offsets' length in seconds.
+
+With --estimate, the noise of each observation is first measured and fitted.
+"""
 
 import astropy.units as u
 import healpy as hp
 import numpy as np
 import toast
 from astropy.table import QTable
-from shared import HOUR, NSIDE, OUTPUT, STOKES, TOLERANCE, VARIANT, read, write
+from shared import ESTIMATES_NOISE, HOUR, NSIDE, OUTPUT, STOKES, TOLERANCE, VARIANT, read, write
 from toast import ops
 
 stream, law = read()
@@ -32,7 +35,11 @@ for start in range(0, len(stream["signal"]), HOUR):
     observation.detdata["signal"][0] = part["signal"] * 1e-6
     data.obs.append(observation)
 del stream, part
-ops.DefaultNoiseModel().apply(data)
+if ESTIMATES_NOISE:
+    ops.NoiseEstim(out_model="measured", lagmax=2048, nbin_psd=64).apply(data)
+    ops.FitNoiseModel(noise_model="measured", out_model="noise_model").apply(data)
+else:
+    ops.DefaultNoiseModel().apply(data)
 pointing = ops.PointingDetectorSimple()
 binner = ops.BinMap(
     pixel_pointing=ops.PixelsHealpix(nside=NSIDE, detector_pointing=pointing),

@@ -13,7 +13,7 @@ from skyloom.core.frames import to_vectors
 from skyloom.mapmaking.sharing.rows import row_count, row_of
 from skyloom.mapmaking.sharing.tiling import Tile
 from skyloom.mapmaking.signal.gaps import bridged_signal
-from skyloom.mapmaking.signal.pointing import TilePointing
+from skyloom.mapmaking.signal.tile_pointing import TilePointing
 from skyloom.mapmaking.solver import MapMaker
 from skyloom.streams.model import Computed
 from skyloom.streams.motion import dipoles

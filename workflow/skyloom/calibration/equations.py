@@ -15,7 +15,7 @@ from skyloom.core.arrays import Array
 from skyloom.mapmaking.sharing.rows import Fill, filled_from
 from skyloom.mapmaking.sharing.tiling import Tile
 from skyloom.mapmaking.sharing.unknowns import Unknowns
-from skyloom.mapmaking.signal.pointing import TilePointing
+from skyloom.mapmaking.signal.tile_pointing import TilePointing
 from skyloom.mapmaking.solver import MapMaker
 from skyloom.mapmaking.weights.form import Weights
 from skyloom.mapmaking.weights.independent import IndependentNoise

@@ -78,6 +78,7 @@ def _regress(pointing: Pointing, detectors: Collection[str], window: int) -> dic
         if tile in noise:
             data, good, pixel, blocks = read(tile)
             weight, cells = max(noise[tile] / floor, 1) ** -2, (6 * pixel.astype(int) + sets(blocks))[good]
+            # A pixel's six columns are the weighted data of the three sets, then their weights.
             np.add.at(out.ravel(), cells, weight * data[good])
             np.add.at(out.ravel(), cells + 3, weight)
 

@@ -21,7 +21,8 @@ from skyloom.mapmaking.sharing.rows import Fill, filled_from, row_count, row_of
 from skyloom.mapmaking.sharing.tiling import Tile
 from skyloom.mapmaking.signal.beams import Beams
 from skyloom.mapmaking.signal.gaps import bridged_signal
-from skyloom.mapmaking.signal.pointing import Pointing, TilePointing
+from skyloom.mapmaking.signal.pointing import Pointing
+from skyloom.mapmaking.signal.tile_pointing import TilePointing
 from skyloom.mapmaking.weights.filter import NoiseFilter, samples_per_great_circle
 from skyloom.mapmaking.weights.form import Weights
 from skyloom.streams.model import Chunk
@@ -76,21 +77,18 @@ class BeamEquations(NormalEquations):
         pointing, unknowns = self.pointing, self.unknowns
         weighted: dict[Tile, Array] = {}
         products: dict[Tile, float] = {}
+        samples: dict[Tile, Array] = {}
+
+        def source(tile: Tile, rows: TilePointing) -> Fill:
+            samples[tile], weighted[tile] = samples_of(tile, rows), np.empty(len(tile), dtype)
+            return filled_from(samples[tile])
 
         def add(tiles: Sequence[Tile], out: Array) -> None:
-            in_hand: dict[Tile, tuple[TilePointing, Array]] = {}
-
-            def fill_of(tile: Tile) -> Fill:
-                rows = pointing.of(tile)
-                in_hand[tile], weighted[tile] = (rows, samples_of(tile, rows)), np.empty(len(tile), dtype)
-                return filled_from(in_hand[tile][1])
-
-            for tile, row, rows, scales in (self.weights.weigh if filtered else self._white)(tiles, fill_of, dtype):
-                in_hand[tile][0].project(out, rows, scales, row * tile.step, tile.step, tile.half)
+            for own, (tile, row, rows, scales) in self._weighed(tiles, source, dtype, filtered):
+                own.project(out, rows, scales, row * tile.step, tile.step, tile.half)
                 _copy_cores(weighted[tile][row * tile.step :], rows, scales, tile.step, tile.half)
                 if row == tile.batches[-1][0]:
-                    own, samples = in_hand.pop(tile)
-                    products[tile] = float(np.sum(samples[tile.core] * weighted[tile]))
+                    products[tile] = float(np.sum(samples.pop(tile)[tile.core] * weighted[tile]))
                     weighted[tile][pointing.is_flagged(own.places[tile.core])] = 0
 
         out = pointing.accumulate_shares(add, unknowns.size)

@@ -12,7 +12,8 @@ from skyloom.mapmaking.sharing.bundles import Bundle
 from skyloom.mapmaking.sharing.rows import Fill, filled_from
 from skyloom.mapmaking.sharing.tiling import Tile
 from skyloom.mapmaking.signal.gaps import bridged_signal
-from skyloom.mapmaking.signal.pointing import Pointing, TilePointing
+from skyloom.mapmaking.signal.pointing import Pointing
+from skyloom.mapmaking.signal.tile_pointing import TilePointing
 from skyloom.mapmaking.weights.form import Weighed, Weights
 from skyloom.streams.model import Chunk
 
@@ -85,19 +86,25 @@ class NormalEquations:
         self, source: Source, dtype: type, filtered: bool, binning: bool = False, shares: Sequence[Any] = ()
     ) -> Array:
         def add(tiles: Sequence[Any], out: Array) -> None:
-            in_hand: dict[Tile, TilePointing] = {}
-
-            def fill_of(tile: Any) -> Fill:
-                pointing = self._bundled[1][tile] if isinstance(tile, Bundle) else self.pointing.of(tile)
-                in_hand[tile] = self.pointing.binning(tile) if binning else pointing
-                return source(tile, pointing)
-
-            for tile, row, rows, scales in (self.weights.weigh if filtered else self._white)(tiles, fill_of, dtype):
-                in_hand[tile].project(out, rows, scales, row * tile.step, tile.step, tile.half)
-                if row == tile.batches[-1][0]:
-                    del in_hand[tile]
+            for pointing, (tile, row, rows, scales) in self._weighed(tiles, source, dtype, filtered, binning):
+                pointing.project(out, rows, scales, row * tile.step, tile.step, tile.half)
 
         return self.unknowns.sum(self.pointing.accumulate_shares(add, self.unknowns.size, shares))
+
+    def _weighed(
+        self, tiles: Sequence[Any], source: Source, dtype: type, filtered: bool, binning: bool = False
+    ) -> Iterator[tuple[TilePointing, Weighed]]:
+        """N^-1 times what ``source`` gives, batch by batch, each with the rows of P to project it by."""
+        in_hand: dict[Tile, TilePointing] = {}
+
+        def fill_of(tile: Any) -> Fill:
+            pointing = self._bundled[1][tile] if isinstance(tile, Bundle) else self.pointing.of(tile)
+            in_hand[tile] = self.pointing.binning(tile) if binning else pointing
+            return source(tile, pointing)
+
+        for batch in (self.weights.weigh if filtered else self._white)(tiles, fill_of, dtype):
+            is_last = batch.row == batch.tile.batches[-1][0]
+            yield in_hand.pop(batch.tile) if is_last else in_hand[batch.tile], batch
 
     def _white(self, tiles: Sequence[Any], source: Callable[[Any], Fill], dtype: type) -> Iterator[Weighed]:
         for tile in tiles:

@@ -17,7 +17,7 @@ from skyloom.mapmaking.equations import NormalEquations
 from skyloom.mapmaking.sharing.tiling import Tile, units
 from skyloom.mapmaking.signal.gaps import bridge_gaps
 from skyloom.mapmaking.signal.nearest import NearestColumns
-from skyloom.mapmaking.signal.pointing import TilePointing
+from skyloom.mapmaking.signal.tile_pointing import TilePointing
 from skyloom.maps.pixels import FRACTION_STEPS, pixels_and_fractions
 from skyloom.streams.model import Chunk
 
@@ -115,15 +115,18 @@ def _add_products(
 ) -> None:
     """``modes`` are what ``transforms`` gives, and ``own`` is the residual less any shared noise.
 
-    Band 0 is the highest octave. The bands are summed with the white weights, and with none: a detector whose weight
-    is wrong shows only then. Rows that share noise err ``together``, so their products are summed before squaring.
+    ``totals`` gets the count, the residual's and the sky's chi-square, the overlap with the slopes, and its variance.
+    ``bands[kind, :, octave]`` gets the sky's power, its overlap with the residual, and that overlap's variance.
+    Octave 0 is the highest. Kind 0 has the white weights, and kind 1 none: a detector whose weight is wrong shows
+    only then. Rows that share noise err ``together``, so their products are summed before squaring.
     """
     rows, length = own.shape
     overlaps = np.zeros((2, length))
     for row in range(rows):
-        octave = 0
+        octave, lower_edge = 0, length / 2
         for k in range(length - 1, 0, -1):
-            octave += k << (octave + 1) < length
+            if k < lower_edge:
+                octave, lower_edge = octave + 1, lower_edge / 2
             residual, sky = modes[0, row, k], modes[1, row, k]
             product = inverse[row, k] * own[row, k] * modes[2, row, k] if len(modes) > 2 else 0.0
             totals[0] += 1

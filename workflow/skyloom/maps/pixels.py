@@ -105,6 +105,7 @@ def _height(theta: float, sine_of_half: float) -> float:
 
 @inlined
 def _spread_bits(value: Any) -> Any:
+    """Move bit k to place 2 k. Within a face, a NESTED number interleaves the bits of x and y."""
     value = (value | value << 8) & 0x00FF00FF
     value = (value | value << 4) & 0x0F0F0F0F
     value = (value | value << 2) & 0x33333333

@@ -115,7 +115,7 @@ def _grids(equations: NormalEquations) -> tuple[list[Any], list[Array]]:
     nodes, steps, keys = unknowns.pixels[used], [], []
     while nside > 1:
         nside //= 2
-        parents, which = np.unique(nodes >> 2, return_inverse=True)
+        parents, which = np.unique(nodes // 4, return_inverse=True)
         corners = corners_of(nside, parents)
         coarse, columns = np.unique(np.where(corners == POLE, corners[:, [WEST]], corners), return_inverse=True)
         # A node is the west corner of its pixel, and the pixel's two lowest bits say which quarter of its parent it is.

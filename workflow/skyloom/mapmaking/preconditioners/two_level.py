@@ -128,6 +128,7 @@ class TwoLevel:
 
 @kernel
 def _cells_of(index: Array, first_gap: int, stokes: int, cell_stokes: int, shift: int) -> Array:
+    """Each sample's place among the coarse unknowns. A cell is ``2**shift`` pixels; a gap takes the last one seen."""
     cells, latest = np.empty(index.size, np.uint32), 0
     for place in index:
         if place < first_gap:

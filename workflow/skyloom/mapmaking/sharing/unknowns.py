@@ -13,11 +13,24 @@ _PADDING = 2  # a flagged sample is read as I, Q, U too, with no weight on the t
 
 
 def submap_pixels(submaps: Array, shift: int) -> Array:
+    """The NESTED pixels of some submaps. Submap s holds the ``2**shift`` pixels from ``s * 2**shift`` on."""
     return ((submaps[:, None] << shift) + np.arange(1 << shift)).ravel()
+
+
+def submap_corners(submaps: Array, shift: int) -> Array:
+    """Only the four at their corners, which NESTED order puts first, last, and at the thirds between."""
+    return ((submaps[:, None] << shift) + np.arange(4) * (2**shift - 1) // 3).ravel()
 
 
 class Unknowns:
     """A rank holds the submaps (runs of ``2**shift`` NESTED pixels) and flagged samples that its tiles touch.
+
+    A vector is four slices, end to end:
+
+        sky         I, or I, Q, U, of each of ``pixels`` in turn
+        gaps        a value for each flagged sample, in the order of ``gap_keys``
+        templates   an amplitude for each
+        modes       the a_lm of a deconvolution
 
     Samples on bright sources count as flagged here: each has an unknown of its own in ``gaps``.
     Entries that several ranks hold are equal on all of them.
@@ -58,7 +71,10 @@ class Unknowns:
         return x[self.sky].reshape(-1, self.stokes)
 
     def keys(self) -> Array:
-        """A number for each unknown that is the same on every rank, however many there are."""
+        """A number for each unknown that is the same on every rank, however many there are.
+
+        Its remainder by three tells the kind: 0 for sky, 1 for a gap, 2 for the rest.
+        """
         sky = (self.pixels[:, None] * self.stokes + np.arange(self.stokes)).ravel()
         return np.concatenate([3 * sky, 3 * self.gap_keys + 1, 3 * np.arange(self.size - self.gaps.stop) + 2])
 

@@ -11,48 +11,19 @@ from skyloom.core.compiled import kernel
 from skyloom.core.parallel import Team
 from skyloom.mapmaking.sharing.bundles import Bundle
 from skyloom.mapmaking.sharing.tiling import Tile, shared_out
-from skyloom.mapmaking.sharing.unknowns import Unknowns
-from skyloom.mapmaking.signal.form import Columns, Form
+from skyloom.mapmaking.sharing.unknowns import Unknowns, submap_corners
+from skyloom.mapmaking.signal.form import Form
 from skyloom.mapmaking.signal.nearest import NearestColumns
 from skyloom.mapmaking.signal.response import response_of, tangents_of
 from skyloom.mapmaking.signal.templates import TemplateColumns, Templates
+from skyloom.mapmaking.signal.tile_pointing import TilePointing
 
-_SUBMAP_SHIFT = 8  # a submap is 2**8 NESTED pixels: a square of 16 by 16
+_SUBMAP_SHIFT = 8  # a submap is 2**8 NESTED pixels, a square of 16 by 16; pixel >> shift is a pixel's submap
 _SAMPLE_BITS = 36  # a flagged sample's key is its chunk's index, then this many bits of its own
 _INTENSITY_ONLY = np.zeros((0, 2), np.float32)
 _LEAST_ANCHORED = 0.1  # the share of a stretch that must lie off sources
 
 _Segment = tuple[int, tuple[int, int]]  # a chunk's index, and a start and stop in it
-
-
-class TilePointing(NamedTuple):
-    """The rows of P for a tile and its overlaps.
-
-    ``places`` gives each sample's place among the unknowns: that of its pixel's I, which Q and U follow, or that of
-    its own unknown if it is flagged. ``response`` holds its weights for Q and U, and is empty for intensity alone.
-    """
-
-    places: Array
-    response: Array
-    sky: list[Columns]
-    templates: list[Columns]
-
-    def unroll(self, rows: Array, x: Array, first: int, step: int) -> None:
-        for part in self.sky + self.templates:
-            part.unroll(rows, x, first, step)
-
-    def project(self, out: Array, rows: Array, scales: Array, first: int, step: int, half: int) -> None:
-        for part in self.sky + self.templates:
-            part.project(out, rows, scales, first, step, half)
-
-    def without_templates(self) -> "TilePointing":
-        return self._replace(templates=[])
-
-    def samples(self, x: Array) -> Array:
-        """P x as one stretch."""
-        rows = np.empty((1, len(self.places), 1))
-        self.unroll(rows, x, 0, 0)
-        return rows.ravel()
 
 
 class _Packed(NamedTuple):
@@ -92,7 +63,7 @@ class Pointing:
         self._budget_bytes, self._samples = budget_bytes, sum(map(len, tiles))
         self.sample_bytes = (4 if stokes == 1 else 8) + form.bytes_a_sample + 12 * templates.per_sample
         kept = _tiles_that_fit(tiles, self.sample_bytes, budget_bytes)
-        seen = np.zeros(12 * nside**2 >> self._shift, bool)
+        seen = np.zeros(12 * nside**2 >> self._shift, bool)  # by submap
         loaded: dict[Tile, _Packed] = {}
 
         gap_keys: dict[Tile, Array] = {}
@@ -115,14 +86,14 @@ class Pointing:
             with team.together():
                 team.map(survey, [tile for tile in tiles if (tile.chunk_index, tile.segment) in self._unanchored])
         # The pixels at a submap's four corners touch every submap that any of its pixels touch.
-        corners = np.arange(4) * ((1 << self._shift) - 1) // 3
-        reached = form.reached(nside, ((np.flatnonzero(seen)[:, None] << self._shift) + corners).ravel())
+        reached = form.reached(nside, submap_corners(np.flatnonzero(seen), self._shift))
         seen[reached >> self._shift] = True
         keys = sorted_distinct(np.concatenate([np.zeros(0, int), *gap_keys.values()]))
         self.unknowns = Unknowns(
             team, np.flatnonzero(seen), self._shift, stokes, keys, len(templates.labels), form.shared_unknowns
         )
         form.bind(nside, self.unknowns)
+        # For each submap of the sky that this rank holds, the index of its first pixel among this rank's.
         self._submap_starts = (np.cumsum(seen, dtype=np.int32) - 1) << self._shift
         self._cache = dict(team.map(lambda tile: (tile, self._localised(tile, loaded[tile])), list(loaded)))
 
@@ -161,6 +132,7 @@ class Pointing:
         return packed, response_of(packed.tangents, float(tile.chunk.pol_efficiency))
 
     def is_flagged(self, index: Array) -> Array:
+        """Of places among the unknowns. Those of flagged samples come after all of the sky's."""
         return index >= self.unknowns.gaps.start
 
     @property
@@ -251,6 +223,7 @@ class Pointing:
         return np.flatnonzero(inside)
 
     def _gap_keys(self, tile: Tile, pixels: Array) -> tuple[Array, Array]:
+        """The positions of a tile's flagged samples, and a key for each that all tiles and ranks agree on."""
         places = np.flatnonzero(pixels < 0) if tile.chunk.flags is not None or self.sources.size else np.zeros(0, int)
         if not places.size:
             return places, places
@@ -259,6 +232,7 @@ class Pointing:
         return places, (tile.chunk_index << _SAMPLE_BITS) + samples
 
     def _localised(self, tile: Tile, pointing: _Packed) -> _Packed:
+        """With places among this rank's unknowns, for what ``_read`` gave."""
         index, unknowns = pointing.places, self.unknowns
         places, keys = self._gap_keys(tile, index)
         _localise(index, self._submap_starts, self._shift, self.stokes)
