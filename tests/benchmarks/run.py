@@ -84,7 +84,7 @@ def peer_python(name, base):
     if not python.exists():
         uv = shutil.which("uv") or HERE.parents[1] / "envs/.uv/bin/uv"
         subprocess.run([uv, "venv", "-q", "--python", base, f"env-{name}"], check=True)
-        packages = [f"{name}=={PEERS[name][0]}", "h5py", "healpy"]
+        packages = [f"{name}{'[mapmaking]' * (name == 'furax')}=={PEERS[name][0]}", "h5py", "healpy"]
         subprocess.run([uv, "pip", "install", "-q", "--compile-bytecode", "--python", python, *packages], check=True)
     return python
 

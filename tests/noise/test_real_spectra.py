@@ -6,7 +6,19 @@ import numpy as np
 import pytest
 import skyloom as sl
 from patches import errors, mapped, observed, waves
-from support import assert_refused, command, fits_values, noisy_chunk, record, scan, seen, stream_of, write_by_hand
+from skyloom.mapmaking import setup
+from support import (
+    assert_refused,
+    command,
+    fits_values,
+    mixed_flags,
+    noisy_chunk,
+    record,
+    scan,
+    seen,
+    stream_of,
+    write_by_hand,
+)
 
 COUNT, NSIDE = 120_000, 16
 SKY = 30 * np.random.default_rng(1).standard_normal(12 * NSIDE**2)
@@ -147,3 +159,18 @@ def test_a_scan_that_never_crosses_itself_leaves_no_dips_at_its_harmonics(caplog
     harmonics_hz = np.arange(1, 6) / 60
     assert model.power(harmonics_hz) == pytest.approx(sl.NoiseModel(**law).power(harmonics_hz), rel=0.15)
     assert not caplog.text.count("lost sky")
+
+
+def test_a_pilot_map_of_a_part_of_a_long_stream_gives_the_same_estimate(monkeypatch):
+    count = 500_000
+    stream = survey(
+        drawn(lambda f: 1 + 0.003 / f, count),
+        flags=mixed_flags(np.random.default_rng(0), count) * (np.arange(count) % 9000 < 900),
+    )
+    monkeypatch.setattr(setup, "LONG_TILE_BATCHES", 1)
+    whole = sl.estimate_noise(stream, SETTINGS, iterations=1).apply(stream).chunks[0].noise
+    monkeypatch.setattr(setup, "_THINNED_SAMPLES", count // 5)
+    part = sl.estimate_noise(stream, SETTINGS, iterations=1).apply(stream).chunks[0].noise
+    assert part != whole
+    assert (part.net, part.knee_hz, part.alpha) == pytest.approx((whole.net, whole.knee_hz, whole.alpha), rel=5e-3)
+    assert part.power(np.array([3e-4, 3e-3, 0.3])) == pytest.approx([11, 2, 1.01], rel=0.1)

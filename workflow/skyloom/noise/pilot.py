@@ -33,7 +33,8 @@ class Pilot:
         chunks = [replace(c, noise=NoiseModel(net=float(net))) for c, net in zip(stream.chunks, nets, strict=True)]
         white = replace(stream, chunks=chunks)
         rough = replace(settings, preconditioner="diagonal", tolerance=1e-4, max_iterations=30)
-        for tried in filter(None, [may_thin and layout.thinned_alone(), layout]):
+        part = layout.thinned_alone() if may_thin else None
+        for tried in [part, layout] if part else [layout]:
             self._layout: Layout = tried
             self.nearest = MapMaker(white, rough, tried.pointing(), build_weights(white, rough, tried))
             if absorbed_share(self.nearest) < _SMALL_LOSS:
@@ -42,7 +43,8 @@ class Pilot:
             raise TooLittleNoise(
                 f"{white}: at 'nside' {rough.nside} the map absorbs nearly every good sample; lower nside"
             )
-        self.useful_cycles = _USEFUL_CYCLES_A_CROSSING / self.nearest.pointing.samples_per_crossing(self._layout.judged)
+        crossing_samples = self.nearest.pointing.samples_per_crossing(self._layout.judged)
+        self.useful_cycles: float = _USEFUL_CYCLES_A_CROSSING / crossing_samples
 
     def fit(self) -> Fit:
         """A bright, smooth sky leaves a staircase in the residual. Taken for noise, that would erase the sky."""

@@ -30,7 +30,8 @@ class Overlap:
         holders = form.has_corners[:, None] * 1.0
         unknowns.sum_pixels(holders)
         self._weights = equations.white_blocks[:, 0] * form.has_corners / np.maximum(holders[:, 0], 1)
-        sums = np.bincount(self._nodes.ravel(), np.repeat(self._weights / 4, 4), len(self._weights))[:, None]
+        sums = np.zeros((len(self._weights), 1))
+        sums[:, 0] = np.bincount(self._nodes.ravel(), np.repeat(self._weights / 4, 4), len(sums))
         unknowns.sum_pixels(sums)
         self._scale = np.divide(1, np.sqrt(sums), out=np.zeros_like(sums), where=sums > 0)
 

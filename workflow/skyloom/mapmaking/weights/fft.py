@@ -65,7 +65,8 @@ class ManyRowsConvolver:
     """
 
     def __init__(self, count: int, length: int, dtype: type) -> None:
-        self.dtype, self.buffer = dtype, np.empty((count, length, 1), dtype)
+        self.dtype = dtype
+        self.buffer: Array = np.empty((count, length, 1), dtype)
 
     def convolve(self, noise_filter: NoiseFilter) -> None:
         rows = self.buffer[:, :, 0]
