@@ -6,6 +6,7 @@ from skyloom.mapmaking.cg import Progress
 from skyloom.mapmaking.equations import NormalEquations
 
 _SHARE_OF_SCATTER = 0.03
+_FEW_STEPS, _CAUTION = 4, 100
 
 
 def residual_has_settled(equations: NormalEquations) -> Callable[[Progress], bool]:
@@ -17,7 +18,11 @@ def residual_has_settled(equations: NormalEquations) -> Callable[[Progress], boo
     allowed = _SHARE_OF_SCATTER * (2 * equations.sky_unknowns) ** 0.5
 
     def is_met(state: Progress) -> bool:
-        steps = len(state.falls)
-        return steps > 1 and sum(state.falls[3 * steps // 4 :]) < allowed
+        if (steps := len(state.falls)) < 2:
+            return False
+        # A solve that gains digits with every step need not take another to show that it has settled.
+        next_fall = state.falls[-1] * (state.residuals[-1] / state.residuals[-2]) ** 2
+        is_quick = steps <= _FEW_STEPS and _CAUTION * next_fall < allowed
+        return is_quick or sum(state.falls[3 * steps // 4 :]) < allowed
 
     return is_met

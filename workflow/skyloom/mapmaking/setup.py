@@ -29,6 +29,7 @@ from skyloom.streams.model import Chunk, Stream
 LONG_TILE_BATCHES = 8
 _LONG_STREAM_SAMPLES = 1 << 25
 _JUDGED_SAMPLES, _THINNED_SAMPLES, _LONGEST_STRIDE = 1 << 20, 1 << 21, 50
+_MOST_JUDGED_SAMPLES = 1 << 23
 
 
 FORMS: dict[str, Callable[[], Form]] = {"nearest": Nearest, "bilinear": Bilinear}
@@ -69,7 +70,8 @@ class Layout:
 
     def _choose_samples(self, tiles: Sequence[Tile]) -> None:
         """``tiles`` are those of all ranks, so that the choice is the same for any number."""
-        stride, whole = int(np.clip(sum(map(len, tiles)) // _JUDGED_SAMPLES, 1, _LONGEST_STRIDE)), units(tiles)
+        samples, whole = sum(map(len, tiles)), units(tiles)
+        stride = max(1, min(samples // _JUDGED_SAMPLES, _LONGEST_STRIDE), samples // _MOST_JUDGED_SAMPLES)
         judged = {tile for unit in whole[min(stride, len(whole)) // 2 :: stride] for tile in unit}
         self.judged = [tile for tile in self.tiles if tile in judged]
         early = _earlier_half([unit for unit in whole if unit[0] in judged])
@@ -77,7 +79,7 @@ class Layout:
         thinned = _thinned(tiles)
         self.thinned = [tile for tile in self.tiles if tile in thinned]
         self._all_thinned = [tile for tile in tiles if tile in thinned]
-        self._thinned_share = sum(map(len, thinned)) / sum(map(len, tiles))
+        self._thinned_share = sum(map(len, thinned)) / samples
 
     def thinned_alone(self) -> "Layout | None":
         """A layout of the thinned tiles, each a segment of its own. None if that saves little, or with templates."""
