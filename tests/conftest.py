@@ -9,7 +9,9 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
-os.environ["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"  # the tests run more ranks than cores
+# The tests run more ranks than cores, so a rank that waits must sleep. MPICH does that only with all three.
+for name in ("ENABLE_HEAVY_YIELD", "CH4_PROGRESS_THROTTLE", "CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT"):
+    os.environ[f"MPIR_CVAR_{name}"] = "1"
 os.environ |= {"OPENBLAS_NUM_THREADS": "1", "OMP_WAIT_POLICY": "passive"}  # idle threads would spin
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 

@@ -25,12 +25,12 @@ def slow_project(compute, **map_options):
     configure(compute, nside=64, tolerance=1e-10, preconditioner="diagonal", **map_options)
 
 
-def until(condition, workflow):
+def until(condition, workflow, pause_s=0.02):
     deadline = time.monotonic() + 300
     while not (found := condition()):
         assert workflow.poll() is None, "the workflow ended first"
         assert time.monotonic() < deadline
-        time.sleep(0.02)
+        time.sleep(pause_s)
     return found
 
 
@@ -51,7 +51,7 @@ def held_solver(workflow):
                     return process
         return None
 
-    solver = until(find, workflow)
+    solver = until(find, workflow, pause_s=0.2)  # a look at every process is costly
     until(lambda: has_signal(solver, "SigCgt", signal.SIGTERM), workflow)
     solver.suspend()
     return solver
