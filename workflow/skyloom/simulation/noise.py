@@ -17,7 +17,9 @@ from skyloom.simulation.seeds import generator
 Key = tuple[int | str, ...]
 
 _BANDS, _DECIMATION = 4, 64
-_TAPS, _BLOCK, _FFT_LENGTH = 1 << 13, 1 << 14, 1 << 16
+_TAPS, _BLOCK, _FFT_LENGTH = 2**13, 2**14, 2**16  # of a filter, of one seeded draw, and of the longest transform
+_PAGE = _TAPS - 1  # with the filter's reach on both sides, it just fits the shortest transform
+_PAGE_LEAD = 8  # the first page starts this much before sample 0, where interpolation reaches back
 _CROSSOVER = (1 / 2048, 1 / 512)  # cycles a sample
 _CIRCLES_PER_DRAW = 8
 
@@ -33,8 +35,25 @@ def _mode_noise(mode: Mode, rate_hz: float, key: Key, start: int, stop: int) -> 
 
 
 def stream_noise(model: NoiseModel | Mode, rate_hz: float, key: Key, start: int, stop: int, band: int = 0) -> Array:
+    """Samples ``start:stop`` of a band and all those below it, counted at that band's rate."""
+    if not 0 < stop - start <= _PAGE:
+        return _filtered(model, rate_hz, key, start, stop, band)
+    # A few samples cost as much as a page of them, and readers of short spans soon ask for the next.
+    (first, skipped), last = divmod(start + _PAGE_LEAD, _PAGE), (stop - 1 + _PAGE_LEAD) // _PAGE
+    pages = [_page(model, rate_hz, key, number, band) for number in range(first, last + 1)]
+    return np.concatenate(pages)[skipped:][: stop - start]
+
+
+@lru_cache(maxsize=128)
+def _page(model: NoiseModel | Mode, rate_hz: float, key: Key, number: int, band: int) -> Array:
+    start = number * _PAGE - _PAGE_LEAD
+    return _filtered(model, rate_hz, key, start, start + _PAGE, band)
+
+
+def _filtered(model: NoiseModel | Mode, rate_hz: float, key: Key, start: int, stop: int, band: int) -> Array:
+    """By overlap-save: the first ``_TAPS`` samples of each transformed row have wrapped around, and are dropped."""
     white = white_noise((*key, band), start - _TAPS // 2, stop + _TAPS // 2)
-    length = min(_FFT_LENGTH, 1 << len(white).bit_length())
+    length = min(_FFT_LENGTH, 2 ** len(white).bit_length())
     step = length - _TAPS
     rows = -(-(stop - start) // step)
     padded = np.pad(white, (0, rows * step + _TAPS - len(white)))
@@ -55,7 +74,7 @@ def circle_noise(model: NoiseModel, rate_hz: float, key: Key, first: int, turns:
     scale = np.sqrt(model.power(np.maximum(frequency_hz, frequency_hz[1])) * rate_hz * bins / 2)
     if bins % 2 == 0:
         scale[-1] *= np.sqrt(2)  # like the offset, this mode has no imaginary part
-    width = 2 * len(frequency_hz)
+    width = 2 * len(frequency_hz)  # a circle's draws: the real and imaginary part of each harmonic in turn
     draws = white_noise((*key, "circles"), first * width, (first + len(turns)) * width, _CIRCLES_PER_DRAW * width)
     draws, turns = draws.reshape(len(turns), width), np.where(turns > 0, turns, 1)
     offsets = draws[:, 0] * np.sqrt(model.power(frequency_hz[1] / (2 * turns)) * rate_hz * bins)
