@@ -3,10 +3,9 @@
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import get_args
 
 from skyloom.config.schema import Config
-from skyloom.config.template import commented_yaml
+from skyloom.config.template import commented_yaml, descriptions, entry_section
 from skyloom.core.sections import Section
 
 PAGE = Path(__file__).with_name("configuration.md")
@@ -15,9 +14,10 @@ HEADING = "| key | default | meaning |\n| --- | --- | --- |\n"
 
 def rows(section: type[Section], prefix: str = "") -> Iterator[str]:
     for name, field in section.model_fields.items():
-        entry = next((kind for kind in get_args(field.annotation) if hasattr(kind, "model_fields")), None)
+        entry = entry_section(field)
         plain = not (entry or isinstance(field.default, Section) or field.is_required())
-        yield f"| `{prefix}{name}` | {f'`{json.dumps(field.default)}`' if plain else ''} | {field.description} |\n"
+        default = f"`{json.dumps(field.default)}`" if plain else ""
+        yield f"| `{prefix}{name}` | {default} | {descriptions(section)[name]} |\n"
         if entry:
             yield from rows(entry, f"{prefix}{name}[].")
         elif isinstance(field.default, Section):
