@@ -1,11 +1,12 @@
 """Bring a map or a mask to another resolution or frame."""
 
-import healpy as hp
 import numpy as np
+from ducc0.healpix import Healpix_Base
 
 from skyloom.core.arrays import Array
 from skyloom.core.errors import Refusal
 from skyloom.core.frames import Angles, rotate
+from skyloom.maps.pixels import in_nested_order, in_ring_order, nside_of, ring_pixel_centres
 from skyloom.maps.skymap import UNSEEN, SkyMap
 
 
@@ -14,22 +15,21 @@ def resampled(sky: SkyMap, nside: int, frame: str | None) -> Array:
     values = sky.values
     values[values == UNSEEN] = np.nan
     if sky.frame and frame and sky.frame != frame:
-        fine = max(nside, sky.nside)
-        theta, phi = hp.pix2ang(fine, np.arange(12 * fine**2))
+        theta, phi = ring_pixel_centres(max(nside, sky.nside))
         there = rotate(Angles(theta, phi, np.zeros(len(theta))), frame, sky.frame)
-        values = values[:, hp.ang2pix(sky.nside, there.theta, there.phi)]
+        values = values[:, Healpix_Base(sky.nside, "RING").ang2pix(np.stack([there.theta, there.phi], axis=1))]
         if len(values) == 3:
             turned = (values[1] + 1j * values[2]) * np.exp(-2j * np.asarray(there.psi))
             values[1:] = turned.real, turned.imag
-    have = hp.get_nside(values[0])
+    have = nside_of(values)
     if have == nside:
         return values
-    nested = values[:, hp.nest2ring(have, np.arange(12 * have**2))]
+    nested = in_nested_order(values)  # in which the parts of a coarser pixel lie together
     if have > nside:
         nested = nested.reshape(len(values), 12 * nside**2, -1).mean(axis=2)
     else:
         nested = np.repeat(nested, (nside // have) ** 2, axis=1)
-    return nested[:, hp.ring2nest(nside, np.arange(12 * nside**2))]
+    return in_ring_order(nested)
 
 
 def mask_weights(mask: SkyMap, nside: int, frame: str | None) -> Array:

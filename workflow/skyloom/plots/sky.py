@@ -12,6 +12,7 @@ from skyloom.core.errors import Refusal
 from skyloom.core.records import is_marked
 from skyloom.core.units import unit_factor
 from skyloom.maps.reader import read_map
+from skyloom.maps.resample import resampled
 from skyloom.maps.skymap import SkyMap
 from skyloom.plots.canvas import Pixels, panels, show_map
 from skyloom.plots.notation import number_text, unit_text
@@ -23,8 +24,6 @@ def map_figure(files: Sequence[Path]) -> Figure:
 
 
 def residual_figure(files: Sequence[Path]) -> Figure:
-    from skyloom.maps.resample import resampled  # healpy is slow to import
-
     if len(files) != 2:
         raise Refusal(f"{files[0]}: a 'residual' needs two files; give the map, then the input sky")
     sky, truth = map(read_map, files)

@@ -1,12 +1,12 @@
 """The dipole, and toy foregrounds that give a map-maker bright and sharp features to recover."""
 
-import healpy as hp
 import numpy as np
 from ducc0 import sht
 
 from skyloom.core.arrays import Array
 from skyloom.core.frames import Angles, rotate, to_vectors
 from skyloom.instrument.dipole import UK_PER_KMS, solar_velocity_kms
+from skyloom.maps.pixels import ring_pixel_centres
 from skyloom.simulation.seeds import generator
 from skyloom.simulation.settings import Sky
 from skyloom.spectra.harmonics import analyse, multipoles
@@ -33,7 +33,7 @@ def foreground_alm(settings: Sky, seed: int, frame: str, lmax: int, threads: int
 
 
 def _diffuse(settings: Sky, frame: str) -> Array:
-    theta, phi = hp.pix2ang(settings.nside, np.arange(12 * settings.nside**2))
+    theta, phi = ring_pixel_centres(settings.nside)
     galactic = rotate(Angles(theta, phi, np.zeros_like(theta)), frame, "galactic")
     height_deg, inward = np.abs(90 - np.degrees(galactic.theta)), (2 + np.cos(galactic.phi)) / 3
     synchrotron = settings.synchrotron_uk * inward * np.exp(-height_deg / _SYNCHROTRON_HEIGHT_DEG)

@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from healpy import Rotator
 
 from skyloom.core.arrays import Array
 from skyloom.core.errors import Refusal
@@ -82,6 +81,8 @@ class SkyModel:
         window = mean_window(beams, self._lmax) * (pixel_window(nside, self._lmax) if averaged else 1)
         alm = self._windowed(self._sharp(realisation), window)
         if frame != self.frame:
+            from healpy import Rotator  # slow to import
+
             alm = Rotator(coord=[FRAME_LETTERS[self.frame], FRAME_LETTERS[frame]]).rotate_alm(alm)
         values = synthesise(alm, nside, self._lmax, self._threads)
         return replace(SkyMap.from_array(values, frame=frame, unit="uK"), beam_window=window)
@@ -91,11 +92,10 @@ class SkyModel:
 
     def _cmb_alm(self, realisation: int) -> Array:
         ell = multipoles(self._lmax)
-        draws = generator(self._seed, realisation, "cmb").standard_normal((self._stokes, len(ell), 2)) @ [
-            1,
-            1j,
-        ]
-        draws[:, : self._lmax + 1] = draws[:, : self._lmax + 1].real * np.sqrt(2)  # m = 0 is real
+        parts = generator(self._seed, realisation, "cmb").standard_normal((self._stokes, len(ell), 2))
+        draws = parts @ [1, 1j]
+        m_zero = slice(self._lmax + 1)  # these come first, and are real
+        draws[:, m_zero] = draws[:, m_zero].real * np.sqrt(2)
         tt, ee, bb, te = self.theory[:, ell] / 2
         alm = [np.sqrt(tt) * draws[0]]
         if self._stokes == 3:
@@ -107,6 +107,7 @@ class SkyModel:
         return np.array(alm)
 
     def _windowed(self, alm: Array, window: Array) -> Array:
+        """``window`` has one row for T, and one for both E and B."""
         return alm * window[[0, 1, 1][: len(alm)]][:, multipoles(self._lmax)]
 
     def _smoothed(self, alm: Array) -> Array:

@@ -169,9 +169,8 @@ def _pixel_reader(sky: SkyMap) -> tuple[Callable[[Angles], tuple[Array, Array | 
         pixels = nested_pixels(sky.nside, angles)
         if angles.psi is None:
             return nested[0, pixels], 0.0
-        return nested[0, pixels], nested[1, pixels] * np.cos(2 * angles.psi) + nested[2, pixels] * np.sin(
-            2 * angles.psi
-        )
+        i, q, u = (stokes[pixels] for stokes in nested)
+        return i, q * np.cos(2 * angles.psi) + u * np.sin(2 * angles.psi)
 
     return read, len(nested) == 3
 
@@ -190,7 +189,7 @@ def simulated_stream(
 
 
 def _drawn_sky(settings: Simulation, survey: Stream, theory: Array | None) -> Sky:
-    from skyloom.simulation.sky import SkyModel  # healpy and astropy, which a given sky does not need
+    from skyloom.simulation.sky import SkyModel  # it imports astropy, which a given sky does not need
 
     model = SkyModel(settings.sky, settings.seed, survey.frame, theory)
     return model.for_survey(survey, settings.realisation)
