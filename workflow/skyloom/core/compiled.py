@@ -1,12 +1,14 @@
 """How loops are compiled: cached on disk, and free of the GIL."""
 
 import contextlib
+import fcntl
 import hashlib
 import pickle
+import time
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import llvmlite.binding
 import numba
@@ -23,6 +25,7 @@ Decorator = Callable[[Callable[..., Any]], Any]
 
 _TRIED_NUMBA = (0, 68)
 _CACHE_FAULTS = (OSError, EOFError, pickle.UnpicklingError)  # a full disk, a stale NFS handle, a cut file
+_LONGEST_WAIT_S = 30  # for another process's compilation, since that process may have been stopped
 _settings: Any = config  # numba makes its attributes at run time
 
 
@@ -30,6 +33,7 @@ class _Cache(FunctionCache):
     """numba's cache, made safe to share between jobs. Whatever goes wrong with it costs only a compilation."""
 
     def __init__(self, function: Callable[..., Any], folder: Path) -> None:
+        self._turn: IO[str] | None = None
         before, _settings.CACHE_DIR = _settings.CACHE_DIR, str(folder)
         try:
             super().__init__(function)
@@ -37,6 +41,33 @@ class _Cache(FunctionCache):
             _settings.CACHE_DIR = before
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """On None, numba compiles and then saves. Ranks get here together, so one does that and the others wait."""
+        if (code := self._load(sig, target_context)) is None:
+            self._await_turn()
+            if (code := self._load(sig, target_context)) is not None:
+                self._end_turn()
+        return code
+
+    def _await_turn(self) -> None:
+        """The lock lies among the node's temporary files, since network disks may have no locks."""
+        self._end_turn()  # left by a compilation that failed
+        name = hashlib.sha256(f"{self.cache_path}/{self._impl.filename_base}".encode()).hexdigest()[:16]
+        deadline = time.monotonic() + _LONGEST_WAIT_S
+        if (folder := temporary_cache()) is None:
+            return
+        with contextlib.suppress(OSError):
+            self._turn = (folder / f"{name}.lock").open("w")
+            while time.monotonic() < deadline:
+                with contextlib.suppress(BlockingIOError):
+                    fcntl.flock(self._turn, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    return
+                time.sleep(0.02)
+
+    def _end_turn(self) -> None:
+        if self._turn:
+            self._turn.close()
+
+    def _load(self, sig: Any, target_context: Any) -> Any:
         with contextlib.suppress(*_CACHE_FAULTS):
             if numba.version_info.short == _TRIED_NUMBA:
                 # Skips loading numba's compiler, which takes a tenth of a large map's time. This rests on internals.
@@ -52,6 +83,7 @@ class _Cache(FunctionCache):
     def save_overload(self, sig: Any, data: Any) -> None:
         with contextlib.suppress(*_CACHE_FAULTS):
             super().save_overload(sig, data)
+        self._end_turn()
 
 
 @cache
