@@ -1,13 +1,16 @@
 """Caches on shared, read-only and full disks. Root may write anywhere, so plain files stand in the folders' way."""
 
 import os
+import re
 import shutil
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import skyloom
 from skyloom.core.caches import temporary_cache
+from skyloom.spectra import theory
 from support import command, noisy_chunk, run, write_by_hand
 
 LOOP = """import numpy as np
@@ -33,6 +36,32 @@ def cache_hits(**variables):
 def test_each_kind_of_processor_has_its_own_folder():
     assert [cache_hits(), cache_hits(NUMBA_CPU_NAME="generic"), cache_hits()] == [0, 0, 2]
     assert len({path.parent for path in Path("cache").rglob("*.nbc")}) == 2
+
+
+def test_of_ranks_that_need_a_loop_together_one_compiles_it():
+    Path("loop.py").write_text(LOOP)
+    done = run(sys.executable, "loop.py", ranks=2, env=os.environ | {"NUMBA_CACHE_DIR": "cache"})
+    assert sum(map(int, re.findall(r"\d", done.stdout))) == 2  # of four uses, in two forms
+
+
+def test_camb_runs_once_for_a_cosmology_unless_its_file_is_damaged(monkeypatch):
+    runs = []
+
+    def camb(parameters, lmax):
+        runs.append(parameters["tau"])
+        return np.full((4, lmax + 1), parameters["tau"])
+
+    def spectra(lmax, tau):
+        return theory.theory_spectra("planck2018", lmax, changes={"tau": tau})
+
+    monkeypatch.setenv("XDG_CACHE_HOME", str(Path("cache").absolute()))
+    monkeypatch.setattr(theory, "_run_camb", camb)
+    for lmax, tau in ((20, 0.1), (40, 0.1), (20, 0.2), (700, 0.1), (700, 0.1)):
+        assert np.array_equal(spectra(lmax, tau), np.full((4, lmax + 1), tau))
+    assert runs == [0.1, 0.2, 0.1]
+    for path in Path("cache").rglob("*.npy"):
+        path.write_bytes(path.read_bytes()[:200])
+    assert np.all(spectra(20, 0.2) == 0.2)
 
 
 def test_code_that_a_race_has_misfiled_or_a_disk_has_cut_is_not_run():

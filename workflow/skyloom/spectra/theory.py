@@ -1,15 +1,22 @@
 """Theory spectra, as C_l in uK^2 from l = 0, in rows TT, EE, BB, TE."""
 
+import hashlib
+import os
 from collections.abc import Mapping
+from contextlib import suppress
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 
 from skyloom.core.arrays import Array
+from skyloom.core.caches import user_cache
 from skyloom.core.errors import Refusal
 from skyloom.spectra.cosmologies import COSMOLOGIES
 from skyloom.spectra.harmonics import up_to
 from skyloom.spectra.theory_tables import read_theory
+
+_LEAST_LMAX = 500  # up to here CAMB does the same work, so one run serves all coarse skies
 
 
 def theory_spectra(
@@ -19,8 +26,34 @@ def theory_spectra(
     if source == "none":
         return np.zeros((4, lmax + 1))
     if source in COSMOLOGIES:
-        return _run_camb({**COSMOLOGIES[source], **(changes or {})}, lmax)
+        return up_to(_cached_camb({**COSMOLOGIES[source], **(changes or {})}, max(lmax, _LEAST_LMAX)), lmax)
     return up_to(read_theory(Path(source), kind, unit), lmax)
+
+
+def _cached_camb(parameters: dict[str, float], lmax: int) -> Array:
+    """Whatever goes wrong with the cache costs only a run of CAMB."""
+    if (path := _cache_path(parameters, lmax)) is None:
+        return _run_camb(parameters, lmax)
+    with suppress(OSError, ValueError, EOFError):
+        return np.load(path)
+    spectra = _run_camb(parameters, lmax)
+    with suppress(OSError):
+        path.parent.mkdir(exist_ok=True)
+        scratch = path.with_suffix(f".{os.uname().nodename}.{os.getpid()}.npy")
+        np.save(scratch, spectra)
+        scratch.replace(path)
+    return spectra
+
+
+def _cache_path(parameters: dict[str, float], lmax: int) -> Path | None:
+    """People patch CAMB and keep its version, so its files count instead. So does this file, which sets it up."""
+    folder, camb = user_cache(), find_spec("camb")
+    if not (folder and camb and camb.origin):
+        return None
+    files = [Path(__file__), *sorted(Path(camb.origin).parent.glob("*.*"))]
+    code = [(str(file), file.stat().st_size, file.stat().st_mtime_ns) for file in files]
+    key = hashlib.sha256(repr((sorted(parameters.items()), lmax, code)).encode()).hexdigest()
+    return folder / "skyloom" / f"camb-{key[:32]}.npy"
 
 
 def _run_camb(parameters: dict[str, float], lmax: int) -> Array:
