@@ -4,7 +4,6 @@ from itertools import pairwise
 
 import numpy as np
 from ducc0.fft import dct
-from healpy import boundaries, pix2vec
 
 from skyloom.calibration.equations import GainEquations, Step
 from skyloom.core.arrays import Array
@@ -80,6 +79,8 @@ def _rescaling(equations: GainEquations) -> Step:
         places = pointing.of(tile).places[tile.core]
         gaps = pointing.is_flagged(places)
         out[places[gaps]] = model.of(tile).model[tile.core][gaps]
+
+    from healpy import boundaries, pix2vec  # slow to import, and every ensemble loads this module
 
     x = pointing.accumulate(add, unknowns.size)
     unknowns.sum_gaps(x[unknowns.gaps])
