@@ -1,5 +1,7 @@
 """How jobs are started, and what they ask of the scheduler."""
 
+import atexit
+import gc
 import os
 import shlex
 import sys
@@ -25,6 +27,8 @@ class Jobs:
     def attach(self, workflow: Any) -> None:
         """Fit the jobs to the Snakemake that is reading the rules."""
         self._workflow = workflow
+        if workflow.modifier.parent_modifier is None:  # not a module of someone else's workflow
+            atexit.register(gc.freeze)  # the collector's last sweep would take a fifth of a short run
         if workflow.remote_exec or "SLURM_JOB_ID" in os.environ:
             forward_signals()
         if cores := workflow.resource_settings.cores:
