@@ -15,7 +15,7 @@ from skyloom.mapmaking.sharing.tiling import Tile
 from skyloom.mapmaking.signal.gaps import bridged_signal
 from skyloom.mapmaking.signal.tile_pointing import TilePointing
 from skyloom.mapmaking.solver import MapMaker
-from skyloom.streams.model import Computed
+from skyloom.streams.columns import Computed
 from skyloom.streams.motion import dipoles
 
 _BYTES_A_SAMPLE = 20  # of a RunColumns

@@ -11,8 +11,9 @@ from skyloom.core.arrays import Array
 from skyloom.core.errors import Refusal
 from skyloom.core.parallel import Team
 from skyloom.core.units import convertible
+from skyloom.streams.columns import Computed
 from skyloom.streams.lag import without_lag
-from skyloom.streams.model import Chunk, Computed, Stream
+from skyloom.streams.model import Chunk, Stream
 from skyloom.streams.motion import dipoles
 
 Amplitudes = Mapping[tuple[str, str], float]  # by detector and template

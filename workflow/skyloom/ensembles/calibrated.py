@@ -14,9 +14,10 @@ from skyloom.mapmaking.settings import MapSettings
 from skyloom.maps.reader import read_map
 from skyloom.simulation.settings import Simulation
 from skyloom.simulation.uncalibrated import uncalibrated
+from skyloom.streams.columns import Computed
 from skyloom.streams.findings import Findings
 from skyloom.streams.lag import without_lag
-from skyloom.streams.model import Chunk, Computed, Stream
+from skyloom.streams.model import Chunk, Stream
 
 
 class Calibrator:

@@ -20,9 +20,10 @@ from skyloom.simulation.noise import Key, circle_noise, shared_noise, stream_noi
 from skyloom.simulation.settings import NoisePiece, Simulation
 from skyloom.simulation.smooth import SmoothSky
 from skyloom.simulation.uncalibrated import in_orbit, uncalibrated
+from skyloom.streams.columns import Computed
 from skyloom.streams.groups import shares_noise, simultaneous
 from skyloom.streams.lag import as_recorded
-from skyloom.streams.model import Chunk, Circles, Computed, Stream
+from skyloom.streams.model import Chunk, Circles, Stream
 from skyloom.streams.track import Track
 
 Sky: TypeAlias = SkyMap | SmoothSky | SharpSky

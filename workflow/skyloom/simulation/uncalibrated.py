@@ -9,8 +9,9 @@ from skyloom.core.arrays import Array
 from skyloom.core.frames import rotation_matrix
 from skyloom.simulation.seeds import generator
 from skyloom.simulation.settings import Gains, Simulation
+from skyloom.streams.columns import Computed
 from skyloom.streams.lag import as_recorded
-from skyloom.streams.model import Chunk, Computed, Stream
+from skyloom.streams.model import Chunk, Stream
 from skyloom.streams.motion import dipoles, with_velocity
 from skyloom.streams.track import Track
 

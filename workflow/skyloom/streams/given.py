@@ -1,7 +1,8 @@
 """Columns and numbers as the API's users give them: lists, masked arrays, Quantities, pandas' series."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,12 +11,43 @@ from skyloom.core.errors import Refusal
 from skyloom.core.units import factor_to, unit_factor
 from skyloom.core.values import mask_of, number, unmasked
 from skyloom.instrument.noise import NoiseModel
+from skyloom.streams.columns import Computed
+
+if TYPE_CHECKING:
+    from skyloom.streams.model import Chunk
 
 ANGLES = ("theta", "phi", "psi", "phase", "azimuth", "elevation", "plate_psi")
+_CHUNK_UNITS = {"sample_rate_hz": "Hz", "pol_efficiency": "", "start_s": "s", "joined_turns": ""}
 _NOISE_UNITS = {"net": "", "knee_hz": "Hz", "alpha": "", "f_min_hz": "Hz"}
 
 
-def plain_column(name: str, column: Any, source: object) -> tuple[Any, Array | None, str | None]:
+def plain_fields(chunk: "Chunk") -> dict[str, Any]:
+    """New values for a chunk's fields: masks become flags, angles radians, and NumPy's scalars Python's."""
+    if not isinstance(chunk.templates, Mapping):
+        raise Refusal(f"{chunk}: 'templates' is {chunk.templates!r:.60}; give a dict of arrays by name")
+    plain: dict[str, Any] = {"detector": str(chunk.detector), "name": str(chunk.name), "templates": {}}
+    for name, unit in _CHUNK_UNITS.items():
+        value = getattr(chunk, name)
+        if not (type(value) is float and abs(value) < np.inf) and (value is not None or name != "start_s"):
+            plain[name] = number(value, f"{chunk}: {name!r}", unit)
+    masks = []
+    for name, given in ({"signal": chunk.signal} | chunk.columns()).items():
+        column, mask, stated = (given, None, None) if type(given) is Computed else _plain_column(name, given, chunk)
+        (plain["templates"] if "/" in name else plain)[name.removeprefix("templates/")] = column
+        masks += [] if mask is None else [mask]
+        if name == "signal" and stated:
+            plain["signal_unit"] = stated
+        if len(column) != len(plain["signal"]):
+            raise Refusal(
+                f"{chunk}: {name!r} has {len(column)} samples but 'signal' has {len(plain['signal'])}; "
+                "give all of them the same length"
+            )
+    if masks:
+        plain["flags"] = np.any(masks, axis=0) | (False if chunk.flags is None else plain["flags"][:] != 0)
+    return plain
+
+
+def _plain_column(name: str, column: Any, source: object) -> tuple[Any, Array | None, str | None]:
     """The column, with angles in radians; which samples it masks; and its unit. One that is lazy stays so."""
     if not hasattr(column, "__getitem__") or not hasattr(column, "__len__") or isinstance(column, str | bytes | dict):
         raise Refusal(f"{source}: {name!r} is {column!r:.60}; give an array with one value a sample")

@@ -5,7 +5,8 @@ from functools import cache
 from typing import Any
 
 from skyloom.core.arrays import Array
-from skyloom.streams.model import Chunk, Column, Computed, Stream
+from skyloom.streams.columns import Column, Computed
+from skyloom.streams.model import Chunk, Stream
 
 _LONGEST_CHUNK = 1 << 14
 _MOST_SAMPLES = 1 << 22  # about 200 MB with all their columns

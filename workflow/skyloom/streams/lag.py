@@ -8,7 +8,8 @@ import numpy as np
 from skyloom.core.arrays import Array
 from skyloom.core.errors import Refusal
 from skyloom.instrument.lag import REACH, lagged, memory_samples, smoothly_filled, unlagged
-from skyloom.streams.model import Chunk, Computed, Stream
+from skyloom.streams.columns import Computed
+from skyloom.streams.model import Chunk, Stream
 
 
 def without_lag(stream: Stream) -> Stream:

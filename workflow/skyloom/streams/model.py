@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -12,13 +12,15 @@ from skyloom.core.errors import Refusal
 from skyloom.core.frames import Angles, frame_name, rotate, rotation_matrix
 from skyloom.core.parallel import log
 from skyloom.core.units import canonical_unit, unit_factor
-from skyloom.core.values import number, unmasked
+from skyloom.core.values import number
 from skyloom.instrument.beams import Beam
 from skyloom.instrument.lag import LONGEST_SAMPLES
 from skyloom.instrument.noise import NoiseModel
-from skyloom.streams.angles import is_continuous, is_unwrapped
+from skyloom.streams.angles import is_unwrapped
+from skyloom.streams.columns import Column, Computed, Pointing, angle_column
 from skyloom.streams.findings import Findings
-from skyloom.streams.given import plain_column, plain_noise
+from skyloom.streams.given import plain_fields, plain_noise
+from skyloom.streams.samples import checked_angles, finite_samples, flagged
 
 COLUMNS = (
     "signal",
@@ -35,38 +37,16 @@ COLUMNS = (
 )
 LAG_FIELDS = ("time_constant_s", "undone_time_constant_s")
 SLAB_SAMPLES = 1 << 18
-_SINGLE_PRECISION_SLACK = 1e-6
 _HIGHEST_RATE_HZ = 1e9
 
 
-class Column(Protocol):
-    """A NumPy array, an h5py dataset, or anything else with a length that can be sliced."""
-
-    def __len__(self) -> int: ...
-    def __getitem__(self, span: slice, /) -> Any: ...
-
-
-@dataclass(frozen=True)
-class Computed:
-    """A column made on demand by ``read(start, stop)``."""
-
-    length: int
-    read: Callable[[int, int], Array]
-
-    def __len__(self) -> int:
-        return self.length
-
-    def __getitem__(self, span: slice) -> Array:
-        return self.read(*span.indices(self.length)[:2])
-
-
-def angle_column(length: int, pointing: Callable[[int, int, bool], Angles], row: int) -> Computed:
-    return Computed(length, lambda start, stop: np.asarray(pointing(start, stop, row == 2)[row]))
-
-
-def polarised_pointing(length: int, pointing: Callable[[int, int, bool], Angles]) -> dict[str, Any]:
+def polarised_pointing(length: int, pointing: Pointing) -> dict[str, Any]:
     """The fields of a Chunk whose three angles come from one computation."""
-    return {"pointing": pointing, "psi": angle_column(length, pointing, 2)}
+    return {"pointing": pointing, "psi": angle_column(length, pointing, "psi")}
+
+
+def _angle_names(polarised: bool) -> tuple[str, ...]:
+    return ("theta", "phi", "psi") if polarised else ("theta", "phi")
 
 
 @dataclass(frozen=True)
@@ -108,7 +88,7 @@ class Chunk:
     time_constant_s: float = 0.0
     beam: Beam | None = None
     # The fields below are set by skyloom's own readers and stages.
-    pointing: Callable[[int, int, bool], Angles] | None = None
+    pointing: Pointing | None = None
     circles: Circles | None = None
     joined_turns: float = 1.0  # for circles joined into a stream: the measurements behind each sample
     undone_time_constant_s: float = 0.0  # the signal has no lag any more, but the noise has risen
@@ -118,9 +98,10 @@ class Chunk:
 
     def __post_init__(self) -> None:
         if self.pointing is not None and hasattr(self.signal, "__len__"):
-            for row, name in enumerate(Angles._fields[: 2 + (self.psi is not None)]):
-                object.__setattr__(self, name, angle_column(len(self), self.pointing, row))
-        self._make_plain()
+            for name in _angle_names(polarised=self.psi is not None):
+                object.__setattr__(self, name, angle_column(len(self), self.pointing, name))
+        for name, value in plain_fields(self).items():
+            object.__setattr__(self, name, value)
         if not 1 / _HIGHEST_RATE_HZ <= self.sample_rate_hz <= _HIGHEST_RATE_HZ:
             raise Refusal(
                 f"{self}: 'sample_rate_hz' is {self.sample_rate_hz}; give a rate above zero, from 1e-9 to 1e9"
@@ -136,7 +117,7 @@ class Chunk:
         ):
             raise Refusal(f"{self}: 'turns' and 'circle_bins' do not fit 'signal'; run `skyloom average` again")
         self._check_lag()
-        self.column("theta"), self.column("phi")
+        self._require("theta", "phi")
 
     def _check_lag(self) -> None:
         """Whichever noise model is given describes the stream as recorded, so it is told here what was undone."""
@@ -149,32 +130,6 @@ class Chunk:
             raise Refusal(f"{self}: 'time_constant_s' is set, but one was undone already; remove it")
         if isinstance(self.noise, NoiseModel) and self.noise.undone_time_constant_s != self.undone_time_constant_s:
             object.__setattr__(self, "noise", replace(self.noise, undone_time_constant_s=self.undone_time_constant_s))
-
-    def _make_plain(self) -> None:
-        """Masks become flags, angles radians, and NumPy's scalars Python's."""
-        if not isinstance(self.templates, Mapping):
-            raise Refusal(f"{self}: 'templates' is {self.templates!r:.60}; give a dict of arrays by name")
-        plain: dict[str, Any] = {"detector": str(self.detector), "name": str(self.name), "templates": {}}
-        for name, unit in (("sample_rate_hz", "Hz"), ("pol_efficiency", ""), ("start_s", "s"), ("joined_turns", "")):
-            value = getattr(self, name)
-            if not (type(value) is float and abs(value) < np.inf) and (value is not None or name != "start_s"):
-                plain[name] = number(value, f"{self}: {name!r}", unit)
-        masks = []
-        for name, given in ({"signal": self.signal} | self.columns()).items():
-            column, mask, stated = (given, None, None) if type(given) is Computed else plain_column(name, given, self)
-            (plain["templates"] if "/" in name else plain)[name.removeprefix("templates/")] = column
-            masks += [] if mask is None else [mask]
-            if name == "signal" and stated:
-                plain["signal_unit"] = stated
-            if len(column) != len(plain["signal"]):
-                raise Refusal(
-                    f"{self}: {name!r} has {len(column)} samples but 'signal' has {len(plain['signal'])}; "
-                    "give all of them the same length"
-                )
-        if masks:
-            plain["flags"] = np.any(masks, axis=0) | (False if self.flags is None else plain["flags"][:] != 0)
-        for name, value in plain.items():
-            object.__setattr__(self, name, value)
 
     def __len__(self) -> int:
         return len(self.signal)
@@ -193,12 +148,13 @@ class Chunk:
             raise Refusal(f"{self}: dataset {name!r} is missing; {mend}")
         return column
 
+    def _require(self, *names: str) -> None:
+        for name in names:
+            self.column(name)
+
     def bad(self, start: int, stop: int) -> Array | None:
         """Which samples are flagged, or None where none is."""
-        if self.flags is None:
-            return None
-        bad = np.asarray(_unmasked(self.flags[start:stop])) != 0
-        return bad if bad.any() else None
+        return None if self.flags is None else flagged(self.flags[start:stop])
 
     @property
     def grain(self) -> int:
@@ -215,49 +171,21 @@ class Chunk:
 
     def values(self, name: str, start: int, stop: int, bad: Array | None) -> Array:
         """A finite slice of a column in double precision, zero where flagged."""
-        return self._finite(name, self.column(name)[start:stop], start, bad)
+        return finite_samples(self.column(name)[start:stop], bad, name, start, self)
 
     def angles(self, start: int, stop: int, bad: Array | None = None, polarised: bool = False) -> Angles:
         """Checked angles of samples ``start:stop``, zero where ``bad``; with ``psi`` if ``polarised``."""
-        names = ("theta", "phi", "psi")[: 2 + polarised]
+        names = _angle_names(polarised)
         if self.pointing is None:
             raw: Sequence[Any] = [self.column(name)[start:stop] for name in names]
         else:
-            self.column(names[-1])
+            self._require(*names)
             raw = self.pointing(start, stop, polarised)
-        # A half-wave plate folded into psi makes it grow without limit, so psi has no range.
-        ranges = [(0.0, np.pi), (-4 * np.pi, 4 * np.pi), None]
-        theta, *rest = (self._finite(name, raw[i], start, bad, ranges[i]) for i, name in enumerate(names))
+        theta, *rest = (
+            checked_angles(values, bad, name, start, self, lambda: self._phi_is_unwrapped)
+            for name, values in zip(names, raw, strict=False)
+        )
         return Angles(theta, *rest)
-
-    def _finite(
-        self, name: str, raw: Array, start: int, bad: Array | None, bounds: tuple[float, float] | None = None
-    ) -> Array:
-        raw = _unmasked(raw)
-        values = np.asarray(raw if bad is None else np.where(bad, 0, np.transpose(raw)).T, dtype=float)
-        low, high = values.min(initial=0), values.max(initial=0)
-        if not (np.isfinite(low) and np.isfinite(high)) or max(high, -low) >= 1e29:
-            index = np.unravel_index(np.argmin(np.abs(values) < 1e29), values.shape)
-            raise Refusal(
-                f"{self}: {name!r} is {values[index]} at sample {start + index[0]}, which is not flagged; "
-                "set 'flags' to non-zero there"
-            )
-        if bounds is None or bounds[0] <= low <= high <= bounds[1]:
-            return values
-        if low < bounds[0] - _SINGLE_PRECISION_SLACK or high > bounds[1] + _SINGLE_PRECISION_SLACK:
-            if (
-                name == "phi"
-                and is_continuous(np.where(False if bad is None else bad, np.nan, values))
-                and self._phi_is_unwrapped
-            ):
-                return values % (2 * np.pi)
-            meaning = "colatitude, 0 to pi" if name == "theta" else "longitude, within two turns"
-            mistake = "latitude" if name == "theta" and max(high, -low) < np.pi else "degrees"
-            raise Refusal(
-                f"{self}: {name!r} reaches {high if high > bounds[1] else low:.6g}; "
-                f"give radians ({meaning}), not {mistake}"
-            )
-        return np.clip(values, *bounds)
 
     @cached_property
     def _phi_is_unwrapped(self) -> bool:
@@ -270,11 +198,6 @@ class Chunk:
         if unwrapped and np.nanmax(np.abs(phi)) <= 360:
             log.warning("%s: 'phi' grows past two turns, and is taken as unwrapped; check its unit", self)
         return unwrapped
-
-
-def _unmasked(values: Any) -> Any:
-    """A lazy column, such as netCDF's, may give masked slices. NaN there is a bad flag, or else gets refused."""
-    return values if type(values) is np.ndarray or not hasattr(values, "mask") else unmasked(values)[0]
 
 
 @dataclass(frozen=True, kw_only=True)

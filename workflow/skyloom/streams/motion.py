@@ -12,7 +12,8 @@ from skyloom.core.frames import rotation_matrix, to_vectors
 from skyloom.core.parallel import log
 from skyloom.core.units import unit_factor
 from skyloom.instrument.dipole import UK_PER_KMS, dipole_uk, solar_velocity_kms
-from skyloom.streams.model import Chunk, Computed, Stream
+from skyloom.streams.columns import Computed
+from skyloom.streams.model import Chunk, Stream
 
 Observer = Literal["earth", "l2"]
 

@@ -10,7 +10,8 @@ from skyloom.core.arrays import Array
 from skyloom.core.errors import Refusal, nearest
 from skyloom.core.frames import Angles
 from skyloom.maps.pixels import nested_pixels, nside_of
-from skyloom.streams.model import Chunk, Circles, Column, Computed, Stream
+from skyloom.streams.columns import Column, Computed
+from skyloom.streams.model import Chunk, Circles, Stream
 
 Split = Literal["half1", "half2", "odd", "even"]
 

@@ -20,9 +20,10 @@ from skyloom.core.frames import Angles
 from skyloom.core.parallel import log
 from skyloom.core.units import convertible, unit_factor
 from skyloom.instrument.noise import NoiseModel
+from skyloom.streams.columns import Column, Computed
 from skyloom.streams.importers.common import Notices, detector_angles, masked_flags, required, signal_unit
 from skyloom.streams.importers.settings import Input
-from skyloom.streams.model import Chunk, Column, Computed, Stream, polarised_pointing
+from skyloom.streams.model import Chunk, Stream, polarised_pointing
 from skyloom.streams.stored import StoredColumn, members
 
 _BORESIGHT = "pointing_provider_rot_quaternion"

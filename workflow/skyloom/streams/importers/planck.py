@@ -12,10 +12,11 @@ from skyloom.core.errors import Refusal, listed, reading
 from skyloom.core.fits_tables import FitsColumn, FitsTable, fits_tables, is_fits
 from skyloom.core.frames import same_frame
 from skyloom.core.units import factor_to, unit_factor
+from skyloom.streams.columns import Computed
 from skyloom.streams.importers.common import Notices, masked_flags, required, signal_unit
 from skyloom.streams.importers.rows import evenly_sampled, timing_of
 from skyloom.streams.importers.settings import Input
-from skyloom.streams.model import Chunk, Computed, Stream
+from skyloom.streams.model import Chunk, Stream
 
 _DETECTORS = {"planck-lfi": r"LFI\d\d[MS]", "planck-hfi": r"(100|143|217|353|545|857)[-_]\d[AB]?"}
 _TICK_S = 2.0**-16

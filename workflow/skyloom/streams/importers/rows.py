@@ -9,9 +9,10 @@ import numpy as np
 
 from skyloom.core.arrays import Array
 from skyloom.core.frames import Angles, to_vectors
+from skyloom.streams.columns import Column, Computed
 from skyloom.streams.importers.common import Notices
 from skyloom.streams.importers.timing import Timing, fit_times
-from skyloom.streams.model import SLAB_SAMPLES, Chunk, Column, Computed
+from skyloom.streams.model import SLAB_SAMPLES, Chunk
 
 
 def timing_of(

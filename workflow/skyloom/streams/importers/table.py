@@ -15,6 +15,7 @@ from skyloom.core.errors import Refusal, listed, nearest
 from skyloom.core.parallel import log
 from skyloom.core.units import factor_to, name_and_unit, unit_factor
 from skyloom.streams.angles import is_unwrapped, looks_like_degrees
+from skyloom.streams.columns import Column, Computed
 from skyloom.streams.copies import check_copies
 from skyloom.streams.importers.common import Notices, ask_for, masked_flags
 from skyloom.streams.importers.rows import evenly_sampled, timing_of
@@ -22,7 +23,7 @@ from skyloom.streams.importers.settings import Input
 from skyloom.streams.importers.table_files import Field
 from skyloom.streams.importers.table_roles import USUAL_NAMES, Roles
 from skyloom.streams.importers.timing import Timing
-from skyloom.streams.model import SLAB_SAMPLES, Chunk, Column, Computed, Stream
+from skyloom.streams.model import SLAB_SAMPLES, Chunk, Stream
 
 _OTHER_ANGLES = ("psi", "phase", "azimuth", "elevation")
 _LIKE_FLAGS = re.compile(r"flag|mask|valid|quality|(?<![a-z])(bad|good|ok)(?![a-z])", re.IGNORECASE)

@@ -14,10 +14,10 @@ from skyloom.core.errors import Refusal, listed, nearest
 from skyloom.core.frames import frame_name
 from skyloom.core.text_layout import number_in
 from skyloom.core.units import factor_to, name_and_unit
+from skyloom.streams.columns import Computed
 from skyloom.streams.importers.common import Notices, signal_unit
 from skyloom.streams.importers.settings import Input
 from skyloom.streams.importers.table_files import Field, Sought, read_table_file
-from skyloom.streams.model import Computed
 
 USUAL_NAMES = {
     "signal": ("signal", "tod"),

@@ -17,11 +17,12 @@ from skyloom.core.files import attribute, read_hdf5
 from skyloom.core.frames import Angles
 from skyloom.core.opened import OpenedFile
 from skyloom.core.parallel import log
+from skyloom.streams.columns import Column, Computed
 from skyloom.streams.importers.common import Notices, detector_angles, masked_flags, required, signal_unit
 from skyloom.streams.importers.rows import evenly_sampled, timing_of
 from skyloom.streams.importers.settings import Input
 from skyloom.streams.importers.toast_noise import noise_models
-from skyloom.streams.model import Chunk, Column, Computed, Stream, polarised_pointing
+from skyloom.streams.model import Chunk, Stream, polarised_pointing
 from skyloom.streams.stored import StoredColumn, members
 
 _DATASETS = {
