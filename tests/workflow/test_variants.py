@@ -28,12 +28,19 @@ def test_a_stage_runs_once_for_the_variants_that_agree_up_to_it():
         "tensors": {"simulation.sky.cosmology.r": 0.1},
     }
     Path("config.yaml").write_text(
-        yaml.safe_dump({"ensemble": {"realisations": 4}, "variants": variants}, sort_keys=False)
+        yaml.safe_dump({"ensemble": {"realisations": 4}, "variants": variants, "output_dir": "."}, sort_keys=False)
     )
     done = command("run --dry-run")
+    assert "'./'" not in done.stdout + done.stderr  # Snakemake's warning, once for each path
     jobs = Counter(re.findall(r"^(?:local)?rule (?:variant\d+_)?(\w+):", done.stdout + done.stderr, re.MULTILINE))
     stages = ("theory", "sky", "simulate", "average", "noise", "map", "batch", "debias")
     assert [jobs[name] for name in stages] == [2, 2, 3, 3, 5, 5, 5, 6]
+
+
+def test_a_file_to_import_may_not_lie_where_the_import_goes():
+    Path("tod.h5").touch()
+    with pytest.raises(sl.Refusal, match=r"tod\.h5: is both an input and a result"):
+        Plan({"input": {"files": ["./tod.h5"]}, "output_dir": "."}, is_module=True)
 
 
 def test_a_variant_that_stops_sharing_gets_its_own_file_and_leaves_the_other():

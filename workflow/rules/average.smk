@@ -1,17 +1,17 @@
 # Circles from an earlier run can themselves be the input.
-if settings.averaged or not plan.users_files.include(f"{RESULTS}/circles.h5"):
+if settings.averaged or not plan.users_files.include(result("circles.h5")):
 
     rule average:
         """Average each pointing period into one circle."""
         input:
             plan.unaveraged,
         output:
-            circles=f"{RESULTS}/circles.h5",
-            record=f"{RESULTS}/circles.json",
+            circles=result("circles.h5"),
+            record=result("circles.json"),
         log:
-            f"{LOGS}/average.log",
+            logged("average.log"),
         benchmark:
-            f"{LOGS}/average.benchmark.tsv"
+            logged("average.benchmark.tsv")
         conda:
             ENVIRONMENT
         threads: jobs.threads

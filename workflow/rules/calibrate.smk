@@ -6,12 +6,12 @@ if settings.calibrated:
             streams=plan.uncalibrated,
             named=settings.files_read("calibrate.", "map."),
         output:
-            stream=f"{RESULTS}/calibrated.h5",
-            record=f"{RESULTS}/calibrated.json",
+            stream=result("calibrated.h5"),
+            record=result("calibrated.json"),
         log:
-            f"{LOGS}/calibrate.log",
+            logged("calibrate.log"),
         benchmark:
-            f"{LOGS}/calibrate.benchmark.tsv"
+            logged("calibrate.benchmark.tsv")
         conda:
             ENVIRONMENT
         threads: jobs.threads

@@ -5,12 +5,12 @@ if settings.cleaned:
         input:
             plan.raw,
         output:
-            stream=f"{RESULTS}/clean.h5",
-            record=f"{RESULTS}/clean.json",
+            stream=result("clean.h5"),
+            record=result("clean.json"),
         log:
-            f"{LOGS}/clean.log",
+            logged("clean.log"),
         benchmark:
-            f"{LOGS}/clean.benchmark.tsv"
+            logged("clean.benchmark.tsv")
         conda:
             ENVIRONMENT
         threads: jobs.threads

@@ -31,34 +31,39 @@ for notice in plan.notices if workflow.is_main_process else ():
 OTHERS_RULES = {other.name for other in workflow.rules}  # of a workflow that has this one as a module
 settings = plan.config
 jobs = Jobs(settings, plan.files)
-RESULTS, LOGS = plan.results, plan.logs
+result, logged = plan.result, plan.logged
 ENVIRONMENT = "../../envs/conda.yaml"
+
+# Files come in lists, which are empty where a run does without them: `[path] * False` is `[]`.
 SPLITS = sorted({*settings.split_detectors, *(name for pair in settings.differences.values() for name in pair)})
-DIFFERENCES = [f"{RESULTS}/splits/difference_{name}.fits" for name in settings.differences]
-SPLIT_MAPS = [f"{RESULTS}/splits/{name}.fits" for name in SPLITS] + DIFFERENCES
-ALL_SPLIT_MAPS = SPLIT_MAPS + [f"{RESULTS}/splits/difference_{name}.fits" for name in PAIRS]
-SKY = [f"{RESULTS}/sky.fits"] * (plan.simulated and settings.simulation.content != "noise")
-THEORY = [f"{RESULTS}/theory.ecsv"]
-# A smooth sky is evaluated at each sample, and not read from the pixels of sky.fits.
+DIFFERENCES = [result(f"splits/difference_{name}.fits") for name in settings.differences]
+SPLIT_MAPS = [result(f"splits/{name}.fits") for name in SPLITS] + DIFFERENCES
+ALL_SPLIT_MAPS = SPLIT_MAPS + [result(f"splits/difference_{name}.fits") for name in PAIRS]
+CUTOUT = [result("cutout.fits")] * settings.map.partial
+
+THEORY = [result("theory.ecsv")]
+SKY = [result("sky.fits")] * (plan.simulated and settings.simulation.content != "noise")
+INPUT_SPECTRUM = [result("input_cl.ecsv")] * bool(SKY)
 OWN_BEAMS = plan.simulated and bool(settings.simulation.beams)
+# A smooth sky is evaluated at each sample, and not read from the pixels of sky.fits.
 SMOOTH_SKY = bool(SKY) and not settings.simulation.scans_pixels
 SKY_FILES = {"theory": THEORY} if SMOOTH_SKY else {"sky": SKY}
-ENSEMBLE = [f"{RESULTS}/ensemble/bandpowers.ecsv"] * bool(settings.ensemble.realisations)
-KINDS = ["noise", "signal", "sum"] if settings.ensemble.content == "all" else [settings.ensemble.content]
+
+ENSEMBLE = [result("ensemble/bandpowers.ecsv")] * bool(settings.ensemble.realisations)
+MAP_KINDS = ["noise", "signal", "sum"] if settings.ensemble.content == "all" else [settings.ensemble.content]
 ENSEMBLE_FILES = {
     "like": [] if plan.simulated and not settings.cleaned else plan.unaveraged,
     "noise": plan.noise,
-    "theory": THEORY * ("signal" in KINDS),
+    "theory": THEORY * ("signal" in MAP_KINDS),
 }
-CUTOUT = [f"{RESULTS}/cutout.fits"] * settings.map.partial
-RECORDED = ["tod"] * (plan.raw != plan.files) + ["clean"] * settings.cleaned + ["calibrated"] * settings.calibrated
-RECORDED += ["circles"] * settings.averaged + ["noise"] * len(plan.noise)
-INPUT_SPECTRUM = [f"{RESULTS}/input_cl.ecsv"] * bool(SKY)
-# In order: what the map rests on, what the band powers rest on, and the rest.
-TO_THE_MAP = THEORY * bool(SKY) + SKY + [f"{RESULTS}/{name}.h5" for name in RECORDED] + [f"{RESULTS}/map.fits"]
-ESSENTIAL = THEORY * bool(ENSEMBLE and "signal" in KINDS and not SKY) + TO_THE_MAP
+
+STREAMS_MADE = [result("tod.h5")] * (plan.simulated or plan.imported) + [result("clean.h5")] * settings.cleaned
+STREAMS_MADE += [result("calibrated.h5")] * settings.calibrated + [result("circles.h5")] * settings.averaged
+# In order: what the map rests on, what the band powers rest on, and the rest. Each has a record beside it.
+TO_THE_MAP = THEORY * bool(SKY) + SKY + STREAMS_MADE + plan.noise + [result("map.fits")]
+ESSENTIAL = THEORY * bool(ENSEMBLE and "signal" in MAP_KINDS and not SKY) + TO_THE_MAP
 ESSENTIAL += [*SPLIT_MAPS, *plan.batches(), plan.band_powers]
-FURTHER = [f"{RESULTS}/binned.fits", *CUTOUT, *[f"{RESULTS}/cl.ecsv"] * bool(ENSEMBLE), *INPUT_SPECTRUM]
+FURTHER = [result("binned.fits"), *CUTOUT, *[result("cl.ecsv")] * bool(ENSEMBLE), *INPUT_SPECTRUM]
 RECORDS, FURTHER_RECORDS = ([path.rpartition(".")[0] + ".json" for path in paths] for paths in (ESSENTIAL, FURTHER))
 VARIANTS = []  # their modules, once variants.smk has been read
 
@@ -77,22 +82,24 @@ def verbatim(value):
 
 
 def maps_in_batch(wildcards):
-    return (int(wildcards.last) - int(wildcards.first) + 1) * (2 * (1 + len(SPLITS)) + 6 * settings.calibrated)
+    """Noise and signal are each mapped whole and in every split. A calibration costs about six maps more."""
+    realisations = int(wildcards.last) - int(wildcards.first) + 1
+    return realisations * (2 * (1 + len(SPLITS)) + 6 * settings.calibrated)
 
 
 def split_pair(wildcards):
-    return [f"{RESULTS}/splits/{name}.fits" for name in (PAIRS | settings.differences)[wildcards.name]]
+    return [result(f"splits/{name}.fits") for name in (PAIRS | settings.differences)[wildcards.name]]
 
 
 def link_inputs(wildcards):
     """The record is linked first, since the guard below knows a result by it."""
-    path = f"{RESULTS}/variants/{wildcards.file}"
+    path = result(f"variants/{wildcards.file}")
     return [LINKS[path].original, *{LINKS[path].record} - {path}]
 
 
 def link_target(wildcards):
     """Relative, so that the results can be moved together."""
-    path = f"{RESULTS}/variants/{wildcards.file}"
+    path = result(f"variants/{wildcards.file}")
     here, there = (os.path.realpath(os.path.dirname(name)) for name in (path, LINKS[path].original))
     return os.path.relpath(os.path.join(there, os.path.basename(path)), here)
 

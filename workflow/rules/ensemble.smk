@@ -1,7 +1,7 @@
-CROSSED = [f"{RESULTS}/splits/{name}.fits" for name in PAIRS.get(settings.spectrum.cross, ())]
+CROSSED = [result(f"splits/{name}.fits") for name in PAIRS.get(settings.spectrum.cross, ())]
 # A batch that stores no maps has to measure them at once, under the mask and the weights of the data.
 MEASURED_AT_ONCE = not settings.ensemble.store_maps
-WEIGHED_LIKE = (CROSSED or [f"{RESULTS}/map.fits"]) * (MEASURED_AT_ONCE and settings.spectrum.weights == "auto")
+WEIGHED_LIKE = (CROSSED or [result("map.fits")]) * (MEASURED_AT_ONCE and settings.spectrum.weights == "auto")
 
 
 rule batch:
@@ -15,12 +15,12 @@ rule batch:
             "simulation.", "map.", *["calibrate."] * settings.calibrated, *["spectrum."] * MEASURED_AT_ONCE
         ),
     output:
-        batch=f"{RESULTS}/ensemble/batches/{{first}}-{{last}}.h5",
-        record=f"{RESULTS}/ensemble/batches/{{first}}-{{last}}.json",
+        batch=result("ensemble/batches/{first}-{last}.h5"),
+        record=result("ensemble/batches/{first}-{last}.json"),
     log:
-        f"{LOGS}/batch_{{first}}-{{last}}.log",
+        logged("batch_{first}-{last}.log"),
     benchmark:
-        f"{LOGS}/batch_{{first}}-{{last}}.benchmark.tsv"
+        logged("batch_{first}-{last}.benchmark.tsv")
     wildcard_constraints:
         first=r"\d+",
         last=r"\d+",
@@ -42,29 +42,29 @@ rule debias:
     """The debiased spectrum with its covariance, null tests, and mean and variance maps."""
     input:
         batches=plan.batches(),
-        map=f"{RESULTS}/map.fits",
+        map=result("map.fits"),
         differences=DIFFERENCES,
         crossed=CROSSED,
         named=settings.files_read("spectrum."),
     output:
-        table=report(f"{RESULTS}/ensemble/bandpowers.ecsv", caption="../report/bandpowers.rst", category="Tables"),
-        nulls=report(f"{RESULTS}/ensemble/null_tests.ecsv", caption="../report/null_tests.rst", category="Tables"),
-        null_spectra=f"{RESULTS}/ensemble/null_spectra.ecsv",
-        weights=f"{RESULTS}/ensemble/weights.fits",
-        record=f"{RESULTS}/ensemble/bandpowers.json",
-        windows=f"{RESULTS}/ensemble/bandpowers.windows.h5",
-        sacc=[f"{RESULTS}/ensemble/bandpowers.sacc.fits"] * settings.ensemble.sacc,
-        covariance=f"{RESULTS}/ensemble/covariance.h5",
-        maps=[f"{RESULTS}/ensemble/{kind}_{name}.fits" for kind in KINDS for name in ("mean", "variance")],
+        table=report(result("ensemble/bandpowers.ecsv"), caption="../report/bandpowers.rst", category="Tables"),
+        nulls=report(result("ensemble/null_tests.ecsv"), caption="../report/null_tests.rst", category="Tables"),
+        null_spectra=result("ensemble/null_spectra.ecsv"),
+        weights=result("ensemble/weights.fits"),
+        record=result("ensemble/bandpowers.json"),
+        windows=result("ensemble/bandpowers.windows.h5"),
+        sacc=[result("ensemble/bandpowers.sacc.fits")] * settings.ensemble.sacc,
+        covariance=result("ensemble/covariance.h5"),
+        maps=[result(f"ensemble/{kind}_{name}.fits") for kind in MAP_KINDS for name in ("mean", "variance")],
     log:
-        f"{LOGS}/debias.log",
+        logged("debias.log"),
     benchmark:
-        f"{LOGS}/debias.benchmark.tsv"
+        logged("debias.benchmark.tsv")
     conda:
         ENVIRONMENT
     threads: jobs.threads
     resources:
-        **jobs.resources(parallel=True, spectra=settings.ensemble.realisations * (len(KINDS) + len(SPLITS))),
+        **jobs.resources(parallel=True, spectra=settings.ensemble.realisations * (len(MAP_KINDS) + len(SPLITS))),
     params:
         skyloom=jobs.command,
         settings=verbatim(plan.debias_settings() + options(difference=DIFFERENCES, cross=CROSSED)),

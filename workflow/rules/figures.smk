@@ -11,7 +11,7 @@ class Figure(NamedTuple):
 
 
 def own_figures():
-    solved, binned = f"{RESULTS}/map.fits", f"{RESULTS}/binned.fits"
+    solved, binned = result("map.fits"), result("binned.fits")
     method = {"gls": "Maximum-likelihood map", "binned": "Binned map", "destripe": "Destriped map"}[settings.map.method]
     yield "map", Figure("map", "Maps", method, [solved], "Unsolved pixels are grey. East is to the left.", True)
     if ENSEMBLE:
@@ -23,7 +23,7 @@ def own_figures():
         "spectrum",
         "Spectra",
         "Band powers, noise included",
-        [f"{RESULTS}/cl.ecsv", *THEORY * bool(SKY), *INPUT_SPECTRUM],
+        [result("cl.ecsv"), *THEORY * bool(SKY), *INPUT_SPECTRUM],
         "Band powers of the map, corrected for the mask, and for the beam and the pixels if the config says so. "
         "They still hold the noise. An ensemble removes it, and gives errors.",
         not ENSEMBLE,
@@ -57,15 +57,15 @@ def own_figures():
         caption = (
             "Where each detector was flagged, and the strongest events, each about its median. Shading is flagged."
         )
-        yield "clean", Figure("clean", "Noise", "What was cleaned", [f"{RESULTS}/clean.json"], caption, True)
+        yield "clean", Figure("clean", "Noise", "What was cleaned", [result("clean.json")], caption, True)
     if settings.calibrated:
         caption = "Each period's gain, and its one-sigma error. That includes the error of the scale which all share."
-        yield "gains", Figure("gains", "Instrument", "Gains", [f"{RESULTS}/calibrated.json"], caption, True)
+        yield "gains", Figure("gains", "Instrument", "Gains", [result("calibrated.json")], caption, True)
     if plan.lagged:
         caption = "What each time constant passes, and the slowest detector's samples about a peak."
         yield "time_constants", Figure("time-constants", "Instrument", "Time constants", plan.raw, caption)
     caption = "The solver's relative residual, down to the tolerance."
-    yield "convergence", Figure("convergence", "Solver", "Convergence", [f"{RESULTS}/map.json"], caption)
+    yield "convergence", Figure("convergence", "Solver", "Convergence", [result("map.json")], caption)
 
 
 def ensemble_figures():
@@ -73,12 +73,12 @@ def ensemble_figures():
         "spectrum",
         "Spectra",
         "Debiased band powers",
-        ENSEMBLE + THEORY * ("signal" in KINDS),
+        ENSEMBLE + THEORY * ("signal" in MAP_KINDS),
         "Band powers after the ensemble's corrections, with its one-sigma errors. "
         "Compare them with the theory's horizontal bars, which have passed through the same band windows.",
         True,
     )
-    folder = f"{RESULTS}/ensemble"
+    folder = result("ensemble")
     if settings.differences:
         caption = "Band powers of each half-difference less the mean of its realisations, over their scatter."
         yield "nulls", Figure("nulls", "Null tests", "Null spectra", [f"{folder}/null_spectra.ecsv"], caption, True)
@@ -118,16 +118,16 @@ def figure_files(wildcards):
 
 
 def summary_files(wildcards):
-    figures = [f"{RESULTS}/plots/{name}.png" for name in DRAWN if FIGURES[name].in_summary]
+    figures = [result(f"plots/{name}.png") for name in DRAWN if FIGURES[name].in_summary]
     runs = list(plan.variants.values()) or [plan]
-    nulls = [f"{run.results}/ensemble/null_tests.ecsv" for run in runs if run.config.ensemble.realisations]
-    result = 1 if plan.variants else 2  # the figures that come before the tables
+    nulls = [run.result("ensemble/null_tests.ecsv") for run in runs if run.config.ensemble.realisations]
+    leading = 1 if plan.variants else 2  # the figures that come before the tables
     tables = [run.band_powers for run in runs] + nulls
-    return [*figures[:result], *tables, *figures[result:], *stage_records(wildcards)]
+    return [*figures[:leading], *tables, *figures[leading:], *stage_records(wildcards)]
 
 
 def default_targets(wildcards):
     if settings.paper:
-        return [f"{RESULTS}/paper/claims.ecsv"]
-    pages = [f"{RESULTS}/summary.html", f"{RESULTS}/provenance.html"]
-    return [*pages, *(f"{RESULTS}/plots/{name}.png" for name in DRAWN), *([] if plan.variants else SPLIT_MAPS + CUTOUT)]
+        return [result("paper/claims.ecsv")]
+    pages = [result("summary.html"), result("provenance.html")]
+    return [*pages, *(result(f"plots/{name}.png") for name in DRAWN), *([] if plan.variants else SPLIT_MAPS + CUTOUT)]

@@ -1,6 +1,6 @@
 # This comes after all rules of one run, so that it covers each.
 OWN_RULES = [defined for defined in workflow.rules if defined.name not in OTHERS_RULES]
-RUN = Run(RESULTS, OWN_RULES)
+RUN = Run(plan.results, OWN_RULES)
 for defined in OWN_RULES:
     guard_users_files(defined)
     # Jobs on the way to the map go before all others, so that its picture comes early.

@@ -1,16 +1,16 @@
-if not plan.simulated and plan.raw != plan.files:
+if plan.imported:
 
     rule import_files:
         """Convert other codes' files into one stream."""
         input:
             plan.files,
         output:
-            stream=f"{RESULTS}/tod.h5",
-            record=f"{RESULTS}/tod.json",
+            stream=result("tod.h5"),
+            record=result("tod.json"),
         log:
-            f"{LOGS}/import.log",
+            logged("import.log"),
         benchmark:
-            f"{LOGS}/import.benchmark.tsv"
+            logged("import.benchmark.tsv")
         conda:
             ENVIRONMENT
         threads: jobs.threads

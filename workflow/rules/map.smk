@@ -5,12 +5,12 @@ rule map:
         noise=plan.noise,
         named=settings.files_read("map."),
     output:
-        map=f"{RESULTS}/map.fits",
-        record=f"{RESULTS}/map.json",
+        map=result("map.fits"),
+        record=result("map.json"),
     log:
-        f"{LOGS}/map.log",
+        logged("map.log"),
     benchmark:
-        f"{LOGS}/map.benchmark.tsv"
+        logged("map.benchmark.tsv")
     conda:
         ENVIRONMENT
     threads: jobs.threads
@@ -29,12 +29,12 @@ use rule map as binned with:
         streams=plan.streams,
         noise=plan.noise,
     output:
-        map=f"{RESULTS}/binned.fits",
-        record=f"{RESULTS}/binned.json",
+        map=result("binned.fits"),
+        record=result("binned.json"),
     log:
-        f"{LOGS}/binned.log",
+        logged("binned.log"),
     benchmark:
-        f"{LOGS}/binned.benchmark.tsv"
+        logged("binned.benchmark.tsv")
     params:
         skyloom=jobs.command,
         options=verbatim(plan.map_options("binned")),
@@ -43,12 +43,12 @@ use rule map as binned with:
 
 use rule map as split with:
     output:
-        map=f"{RESULTS}/splits/{{name}}.fits",
-        record=f"{RESULTS}/splits/{{name}}.json",
+        map=result("splits/{name}.fits"),
+        record=result("splits/{name}.json"),
     log:
-        f"{LOGS}/split_{{name}}.log",
+        logged("split_{name}.log"),
     benchmark:
-        f"{LOGS}/split_{{name}}.benchmark.tsv"
+        logged("split_{name}.benchmark.tsv")
     wildcard_constraints:
         name="|".join(["half1", "half2", "odd", "even", *settings.split_detectors]),
     params:
@@ -62,12 +62,12 @@ rule difference:
     input:
         split_pair,
     output:
-        map=f"{RESULTS}/splits/difference_{{name}}.fits",
-        record=f"{RESULTS}/splits/difference_{{name}}.json",
+        map=result("splits/difference_{name}.fits"),
+        record=result("splits/difference_{name}.json"),
     log:
-        f"{LOGS}/difference_{{name}}.log",
+        logged("difference_{name}.log"),
     benchmark:
-        f"{LOGS}/difference_{{name}}.benchmark.tsv"
+        logged("difference_{name}.benchmark.tsv")
     conda:
         ENVIRONMENT
     threads: 1
@@ -82,14 +82,14 @@ rule difference:
 rule cutout:
     """A flat image with WCS coordinates: of the patch, or of the whole sky if the map is wide."""
     input:
-        f"{RESULTS}/map.fits",
+        result("map.fits"),
     output:
-        image=f"{RESULTS}/cutout.fits",
-        record=f"{RESULTS}/cutout.json",
+        image=result("cutout.fits"),
+        record=result("cutout.json"),
     log:
-        f"{LOGS}/cutout.log",
+        logged("cutout.log"),
     benchmark:
-        f"{LOGS}/cutout.benchmark.tsv"
+        logged("cutout.benchmark.tsv")
     conda:
         ENVIRONMENT
     threads: 1

@@ -4,12 +4,12 @@ rule noise:
         streams=plan.streams,
         named=settings.files_read("noise.", "map."),
     output:
-        noise=f"{RESULTS}/noise.h5",
-        record=f"{RESULTS}/noise.json",
+        noise=result("noise.h5"),
+        record=result("noise.json"),
     log:
-        f"{LOGS}/noise.log",
+        logged("noise.log"),
     benchmark:
-        f"{LOGS}/noise.benchmark.tsv"
+        logged("noise.benchmark.tsv")
     conda:
         ENVIRONMENT
     threads: jobs.threads

@@ -1,12 +1,12 @@
 rule experiment:
     """One of the paper's experiments. It takes all the cores, since some are timed."""
     output:
-        claims=f"{RESULTS}/paper/{{name}}.ecsv",
-        figure=report(f"{RESULTS}/paper/{{name}}.png", caption="../report/experiment.rst", category="Paper"),
+        claims=result("paper/{name}.ecsv"),
+        figure=report(result("paper/{name}.png"), caption="../report/experiment.rst", category="Paper"),
     log:
-        f"{LOGS}/paper_{{name}}.log",
+        logged("paper_{name}.log"),
     benchmark:
-        f"{LOGS}/paper_{{name}}.benchmark.tsv"
+        logged("paper_{name}.benchmark.tsv")
     wildcard_constraints:
         name="|".join([*EXPERIMENTS, "mission"]),
     conda:
@@ -24,13 +24,13 @@ rule experiment:
 rule claims:
     """Join the experiments' claims into one table."""
     input:
-        [f"{RESULTS}/paper/{name}.ecsv" for name in EXPERIMENTS],
+        [result(f"paper/{name}.ecsv") for name in EXPERIMENTS],
     output:
-        claims=report(f"{RESULTS}/paper/claims.ecsv", caption="../report/claims.rst", category="Paper"),
+        claims=report(result("paper/claims.ecsv"), caption="../report/claims.rst", category="Paper"),
     log:
-        f"{LOGS}/paper_claims.log",
+        logged("paper_claims.log"),
     benchmark:
-        f"{LOGS}/paper_claims.benchmark.tsv"
+        logged("paper_claims.benchmark.tsv")
     conda:
         ENVIRONMENT
     threads: 1

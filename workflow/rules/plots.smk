@@ -4,15 +4,15 @@ rule plot:
         figure_files,
     output:
         figure=report(
-            f"{RESULTS}/plots/{{name}}.png",
+            result("plots/{name}.png"),
             caption="../report/figure.rst",
             category=lambda wildcards: FIGURES[wildcards.name].category,
             labels=lambda wildcards: {"figure": FIGURES[wildcards.name].title},
         ),
     log:
-        f"{LOGS}/plot_{{name}}.log",
+        logged("plot_{name}.log"),
     benchmark:
-        f"{LOGS}/plot_{{name}}.benchmark.tsv"
+        logged("plot_{name}.benchmark.tsv")
     wildcard_constraints:
         name="|".join(FIGURES),
     priority: lambda wildcards: 2 * (wildcards.name == "map")
@@ -36,11 +36,11 @@ rule summary:
     input:
         summary_files,
     output:
-        page=f"{RESULTS}/summary.html",
+        page=result("summary.html"),
     log:
-        f"{LOGS}/summary.log",
+        logged("summary.log"),
     benchmark:
-        f"{LOGS}/summary.benchmark.tsv"
+        logged("summary.benchmark.tsv")
     conda:
         ENVIRONMENT
     threads: 1
@@ -59,15 +59,15 @@ rule provenance:
         stage_records,
     output:
         table=report(
-            f"{RESULTS}/provenance.html",
+            result("provenance.html"),
             caption="../report/provenance.rst",
             category="Provenance",
             labels={"figure": "Settings of each stage"},
         ),
     log:
-        f"{LOGS}/provenance.log",
+        logged("provenance.log"),
     benchmark:
-        f"{LOGS}/provenance.benchmark.tsv"
+        logged("provenance.benchmark.tsv")
     conda:
         ENVIRONMENT
     threads: 1

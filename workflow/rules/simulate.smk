@@ -3,12 +3,12 @@ rule theory:
     input:
         settings.files_read("simulation.sky.cmb"),
     output:
-        table=f"{RESULTS}/theory.ecsv",
-        record=f"{RESULTS}/theory.json",
+        table=result("theory.ecsv"),
+        record=result("theory.json"),
     log:
-        f"{LOGS}/theory.log",
+        logged("theory.log"),
     benchmark:
-        f"{LOGS}/theory.benchmark.tsv"
+        logged("theory.benchmark.tsv")
     conda:
         ENVIRONMENT
     threads: jobs.threads
@@ -29,12 +29,12 @@ rule sky:
         theory=THEORY,
         maps=settings.files_read("simulation.sky.maps", "simulation.detectors"),
     output:
-        sky=f"{RESULTS}/sky.fits",
-        record=f"{RESULTS}/sky.json",
+        sky=result("sky.fits"),
+        record=result("sky.json"),
     log:
-        f"{LOGS}/sky.log",
+        logged("sky.log"),
     benchmark:
-        f"{LOGS}/sky.benchmark.tsv"
+        logged("sky.benchmark.tsv")
     conda:
         ENVIRONMENT
     threads: jobs.threads
@@ -58,12 +58,12 @@ if plan.simulated:
             maps=settings.files_read("simulation.sky.maps") * SMOOTH_SKY,
             beams=settings.files_read("simulation.detectors"),
         output:
-            stream=f"{RESULTS}/tod.h5",
-            record=f"{RESULTS}/tod.json",
+            stream=result("tod.h5"),
+            record=result("tod.json"),
         log:
-            f"{LOGS}/simulate.log",
+            logged("simulate.log"),
         benchmark:
-            f"{LOGS}/simulate.benchmark.tsv"
+            logged("simulate.benchmark.tsv")
         conda:
             ENVIRONMENT
         threads: jobs.threads

@@ -1,16 +1,16 @@
 rule spectrum:
     """Band powers of the map."""
     input:
-        map=f"{RESULTS}/map.fits",
+        map=result("map.fits"),
         named=settings.files_read("spectrum."),
     output:
-        table=f"{RESULTS}/cl.ecsv",
-        record=f"{RESULTS}/cl.json",
-        windows=f"{RESULTS}/cl.windows.h5",
+        table=result("cl.ecsv"),
+        record=result("cl.json"),
+        windows=result("cl.windows.h5"),
     log:
-        f"{LOGS}/spectrum.log",
+        logged("spectrum.log"),
     benchmark:
-        f"{LOGS}/spectrum.benchmark.tsv"
+        logged("spectrum.benchmark.tsv")
     conda:
         ENVIRONMENT
     threads: jobs.threads
@@ -25,15 +25,15 @@ rule spectrum:
 
 use rule spectrum as input_spectrum with:
     input:
-        map=f"{RESULTS}/sky.fits",
+        map=result("sky.fits"),
     output:
-        table=f"{RESULTS}/input_cl.ecsv",
-        record=f"{RESULTS}/input_cl.json",
-        windows=f"{RESULTS}/input_cl.windows.h5",
+        table=result("input_cl.ecsv"),
+        record=result("input_cl.json"),
+        windows=result("input_cl.windows.h5"),
     log:
-        f"{LOGS}/input_spectrum.log",
+        logged("input_spectrum.log"),
     benchmark:
-        f"{LOGS}/input_spectrum.benchmark.tsv"
+        logged("input_spectrum.benchmark.tsv")
     params:
         skyloom=jobs.command,
         options=options(

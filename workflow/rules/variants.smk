@@ -23,9 +23,9 @@ if LINKS:
         input:
             link_inputs,
         output:
-            f"{RESULTS}/variants/{{file}}",
+            result("variants/{file}"),
         wildcard_constraints:
-            file="|".join(re.escape(path.removeprefix(f"{RESULTS}/variants/")) for path in LINKS),
+            file="|".join(re.escape(os.path.relpath(path, result("variants"))) for path in LINKS),
         localrule: True
         params:
             target=link_target,

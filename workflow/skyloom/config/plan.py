@@ -3,7 +3,7 @@
 import json
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -51,13 +51,16 @@ class Plan:
             and all(hdf5_format(Path(path)) == "skyloom-tod" for path in self.files)
             and not config.input.model_dump(exclude={"files", "format"}, exclude_defaults=True)
         )
-        self.raw = self.files if ready else [f"{self.results}/tod.h5"]
-        self.uncalibrated = [f"{self.results}/clean.h5"] if config.cleaned else self.raw
-        self.unaveraged = [f"{self.results}/calibrated.h5"] if config.calibrated else self.uncalibrated
-        self.streams = [f"{self.results}/circles.h5"] if config.averaged else self.unaveraged
+        self.imported = not (self.simulated or ready)
+        self.raw = self.files if ready else [self.result("tod.h5")]
+        if self.imported and self.raw[0] in self.files:
+            raise Refusal(f"{self.raw[0]}: is both an input and a result; move it, or choose another 'output_dir'")
+        self.uncalibrated = [self.result("clean.h5")] if config.cleaned else self.raw
+        self.unaveraged = [self.result("calibrated.h5")] if config.calibrated else self.uncalibrated
+        self.streams = [self.result("circles.h5")] if config.averaged else self.unaveraged
         noiseless = self.simulated and config.simulation.content == "signal"  # so there is nothing to estimate
-        self.noise = [] if config.noise.model == "true" or noiseless else [f"{self.results}/noise.h5"]
-        self.band_powers = f"{self.results}/{'ensemble/bandpowers' if config.ensemble.realisations else 'cl'}.ecsv"
+        self.noise = [] if config.noise.model == "true" or noiseless else [self.result("noise.h5")]
+        self.band_powers = self.result("ensemble/bandpowers.ecsv" if config.ensemble.realisations else "cl.ecsv")
         names = [] if config.paper else config.variants
         self.variants = {name: self._variant(name, [own, overrides], f"{source}: variants.{name}") for name in names}
         if len({bool(variant.config.ensemble.realisations) for variant in self.variants.values()}) > 1:
@@ -66,9 +69,16 @@ class Plan:
                 "set ensemble.realisations for all, or for none"
             )
 
+    def result(self, name: str) -> str:
+        """A path under ``output_dir``. Snakemake matches paths as text, so it has no ./ even if that is the folder."""
+        return str(Path(self.results, name))
+
+    def logged(self, name: str) -> str:
+        return str(Path(self.logs, name))
+
     def _variant(self, name: str, layers: list[Mapping[str, Any]], source: str) -> "Plan":
         changes = [nested(key, value) for key, value in self.config.variants[name].items()]
-        own = {"output_dir": f"{self.results}/variants/{name}", "log_dir": f"{self.logs}/variants/{name}"}
+        own = {"output_dir": self.result(f"variants/{name}"), "log_dir": self.logged(f"variants/{name}")}
         own_keys: dict[str, Any] = own | {"variants": None, "paper": None}
         for key in own_keys.keys() & {key for change in changes for key in change}:
             raise Refusal(f"{source}: {key!r} cannot differ between variants; set it at the top of the config")
@@ -88,9 +98,7 @@ class Plan:
             sections["simulation"]["detectors"] = detectors[:_DETECTORS_A_WORD]
             further = slabs(_DETECTORS_A_WORD, len(detectors), _DETECTORS_A_WORD)
             assignments += [("simulation.detectors+", detectors[start:stop]) for start, stop in further]
-        return [
-            word for key, value in assignments for word in ("--set", f"{key}={json.dumps(value, ensure_ascii=False)}")
-        ]
+        return _assignments(assignments)
 
     def survey_settings(self, *, with_sky: bool) -> list[str]:
         unused = other_scans(self.config.simulation) | (set() if with_sky else {"sky"})
@@ -104,7 +112,7 @@ class Plan:
         resolved = {"input.files": [] if self.simulated else ["given"], "average.enabled": config.averaged}
         resolved["calibrate.enabled"] = config.calibrated
         resolved |= {"splits.pairs": sorted(config.split_pairs), "splits.detectors": config.splits.detectors}
-        words = self.settings(None, unused_keys(config) | {"splits": True}) + _assignments(resolved)
+        words = self.settings(None, unused_keys(config) | {"splits": True}) + _assignments(resolved.items())
         return words + self._spectrum_settings() * (not config.ensemble.store_maps)
 
     def batch_limits(self) -> Callable[[Any, Any], list[str]]:
@@ -115,12 +123,11 @@ class Plan:
     def debias_settings(self) -> list[str]:
         config = self.config
         words = self.settings({"map": True, "splits": True}, {"map": config.free_map_keys | {"partial"}})
-        words += _assignments({"input.files": ["given"], "simulation.seed": config.simulation.seed})
+        words += _assignments([("input.files", ["given"]), ("simulation.seed", config.simulation.seed)])
         return words + self._spectrum_settings() + options(last=config.ensemble.realisations, sacc=config.ensemble.sacc)
 
     def _spectrum_settings(self) -> list[str]:
-        beam = {"spectrum.beam_fwhm_arcmin": self.config.beam_fwhm_arcmin}
-        return self.settings({"spectrum"}) + _assignments(beam)
+        return self.settings({"spectrum"}) + _assignments([("spectrum.beam_fwhm_arcmin", self.config.beam_fwhm_arcmin)])
 
     def average_options(self) -> list[str]:
         return options(**self.config.average.model_dump(exclude={"enabled"}), stokes=self.config.map.stokes)
@@ -171,8 +178,9 @@ class Plan:
         """Batches that exist are kept as they are, so that more realisations mean only new ones, and fewer none."""
         wanted, size = self.config.ensemble.realisations, self.config.ensemble.batch_size
         folder = Path(self.results, "ensemble", "batches")
-        found = (re.fullmatch(r"(\d+)-(\d+)\.(h5|unfinished)", path.name) for path in folder.glob("*"))
-        present = sorted({(int(m[1]), int(m[2])) for m in found if m}, key=lambda pair: (pair[0], -pair[1]))
+        found = (re.fullmatch(r"(?P<first>\d+)-(?P<last>\d+)\.(h5|unfinished)", path.name) for path in folder.glob("*"))
+        spans = {(int(name["first"]), int(name["last"])) for name in found if name}
+        present = sorted(spans, key=lambda span: (span[0], -span[1]))  # of those that start alike, the longest first
         divisible = self.config.ensemble.store_maps  # `debias` can then take a part of a batch
         ranges, following = [], 1
         for first, last in present:
@@ -180,7 +188,7 @@ class Plan:
                 ranges += [*slabs(following, first, size), (first, last + 1)]
                 following = last + 1
         ranges += slabs(following, wanted + 1, size)
-        return [f"{self.results}/ensemble/batches/{start}-{stop - 1}.h5" for start, stop in ranges]
+        return [self.result(f"ensemble/batches/{start}-{stop - 1}.h5") for start, stop in ranges]
 
     def limits(self, *others: str) -> Callable[[Any, Any], list[str]]:
         """Map options that change no result. Taking ``resources`` makes it a parameter that triggers no rerun."""
@@ -188,10 +196,8 @@ class Plan:
         return lambda wildcards, resources: options(**self.config.map.model_dump(include=keys))
 
 
-def _assignments(values: Mapping[str, Any]) -> list[str]:
-    return [
-        word for key, value in values.items() for word in ("--set", f"{key}={json.dumps(value, ensure_ascii=False)}")
-    ]
+def _assignments(pairs: Iterable[tuple[str, Any]]) -> list[str]:
+    return [word for key, value in pairs for word in ("--set", f"{key}={json.dumps(value, ensure_ascii=False)}")]
 
 
 def options(**values: Any) -> list[str]:
@@ -222,5 +228,4 @@ def _folder(config: Any, key: str, source: str) -> str:
     nearest = next(place for place in (Path(name), *Path(name).absolute().parents) if os.path.lexists(place))
     if not nearest.is_dir() or any(len(os.fsencode(part)) > _MOST_NAME_BYTES for part in Path(name).parts):
         raise Refusal(f"{source}: {key}: {one_line(name)!r} cannot be made a folder; choose another")
-    # Snakemake matches paths as text: no rule for ./results/map.fits would rerun for the target results/map.fits.
     return str(Path(name))

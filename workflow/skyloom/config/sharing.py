@@ -6,6 +6,7 @@ Two jobs give the same result if they have the same command and parameters, and 
 import hashlib
 import inspect
 from collections.abc import Iterable, Sequence
+from pathlib import PurePath
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -45,16 +46,24 @@ class Run:
         rule, inputs, parameters, wildcards = job
         if any(callable(one) or getattr(one, "callable", None) for one in inputs):
             return path  # its inputs are not known yet, so it is shared with no other
-        words = [self._words(parameter, SimpleNamespace(**wildcards)) for parameter in parameters]
-        before = [self.recipe(str(one.apply_wildcards(wildcards))) for one in inputs]
-        return path.removeprefix(self.folder), rule.shellcmd, words, before
+        read = [str(one.apply_wildcards(wildcards)) for one in inputs]
+        words = [_words(parameter, SimpleNamespace(**wildcards), read) for parameter in parameters]
+        return self.name_of(path), rule.shellcmd, words, [self.recipe(one) for one in read]
 
-    def _words(self, parameter: Any, wildcards: object) -> list[str]:
-        if callable(parameter):
-            # By the rules' convention, one that takes the resources changes no result.
-            parameter = [] if "resources" in inspect.signature(parameter).parameters else parameter(wildcards)
-        words = parameter if isinstance(parameter, list) else [parameter]
-        return [str(word).replace(f"={self.folder}/", "=\0/", 1) for word in words]
+    def name_of(self, path: str) -> str:
+        return str(PurePath(path).relative_to(self.folder))
+
+    def path_of(self, name: str) -> str:
+        return str(PurePath(self.folder, name))
+
+
+def _words(parameter: Any, wildcards: object, inputs: list[str]) -> list[tuple[str, str | int]]:
+    """Options and their values. One that names an input gives its place among them, which is the same in any run."""
+    if callable(parameter):
+        # By the rules' convention, one that takes the resources changes no result.
+        parameter = [] if "resources" in inspect.signature(parameter).parameters else parameter(wildcards)
+    words = (str(word).partition("=") for word in (parameter if isinstance(parameter, list) else [parameter]))
+    return [(option, inputs.index(value) if value in inputs else value) for option, _, value in words]
 
 
 def links(runs: Sequence[Run], records: Sequence[Sequence[str]]) -> dict[str, Link]:
@@ -62,10 +71,10 @@ def links(runs: Sequence[Run], records: Sequence[Sequence[str]]) -> dict[str, Li
     found = {}
     for number, (run, own) in enumerate(zip(runs, records, strict=True)):
         for record in own:
-            name, job = record.removeprefix(run.folder), run.job(record)
-            alike = (other for other in runs[:number] if other.recipe(other.folder + name) == run.recipe(record))
+            name, job = run.name_of(record), run.job(record)
+            alike = (other for other in runs[:number] if other.recipe(other.path_of(name)) == run.recipe(record))
             if job and (owner := next(alike, None)):
                 rule, *_, wildcards = job
                 for path in (str(output.apply_wildcards(wildcards)) for output in rule.output):
-                    found[path] = Link(owner.folder + path.removeprefix(run.folder), record, rule.name)
+                    found[path] = Link(owner.path_of(run.name_of(path)), record, rule.name)
     return found
