@@ -158,6 +158,7 @@ noise:  # Noise estimation.
   model: auto  # What weighs the map. fit: the law. table: as measured. auto: the law where it fits. "true": the stream's own.
   mask: null  # A HEALPix file; sky where it is 0 stays out of the estimate.
   mask_frame: null  # Needed if the mask's header does not say.
+  mask_column: null  # The mask's column. null: the first.
 
 map:  # Map-making.
   nside: 64  # HEALPix resolution.

@@ -234,6 +234,12 @@ def test_a_large_focal_plane_fits_on_a_command_line():
     assert load_config(None, None, words[1::2]).simulation == plan.config.simulation
 
 
+def test_the_noise_estimate_is_told_its_masks_column():
+    Path("masks.fits").touch()
+    words = plan_of("noise: {mask: masks.fits, mask_column: GAL070}").noise_options()
+    assert {"--mask=masks.fits", "--mask-column=GAL070"} <= set(words)
+
+
 def test_a_path_may_start_at_home(monkeypatch):
     monkeypatch.setenv("HOME", str(Path.cwd()))
     Path("mask.fits").touch()

@@ -51,6 +51,8 @@ class Noise(section_of(NoiseSettings)):  # type: ignore[misc]
     """A HEALPix file; sky where it is 0 stays out of the estimate."""
     mask_frame: Frame | None = None
     """Needed if the mask's header does not say."""
+    mask_column: str | None = None
+    """The mask's column. null: the first."""
 
     @model_validator(mode="before")
     @classmethod
