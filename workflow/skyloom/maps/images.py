@@ -1,4 +1,4 @@
-"""A patch of a HEALPix map as a flat image, on the plane that touches the sky at its centre."""
+"""A HEALPix map as a flat image: a patch on the plane that touches the sky at its centre, or the whole sky."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,10 +9,11 @@ from astropy.io import fits
 from ducc0.healpix import Healpix_Base
 
 from skyloom import __version__
-from skyloom.core.arrays import Array, slabs
+from skyloom.core.arrays import Array, positions_in, slabs
 from skyloom.core.errors import Refusal
 from skyloom.core.frames import rotation_matrix
 from skyloom.core.packing import open_output
+from skyloom.core.parallel import log
 from skyloom.core.values import number
 from skyloom.maps.skymap import SkyMap, as_map
 from skyloom.maps.writer import escaped
@@ -20,7 +21,8 @@ from skyloom.maps.writer import escaped
 _AXES = {"equatorial": ("RA--", "DEC-"), "galactic": ("GLON", "GLAT"), "ecliptic": ("ELON", "ELAT")}
 _WIDEST_DEG = 120  # a tangent plane stretches the edge of such an image fourfold
 _MOST_PIXELS = 4096**2
-_SLAB_PIXELS = 1 << 18
+_MOST_ROWS = 2048  # of the whole sky
+_SLAB_PIXELS = 2**18
 
 
 def cutout(
@@ -41,8 +43,7 @@ def cutout(
     if not sky.solved.any():
         raise Refusal(f"{sky.source}: no pixel is solved; give a map that holds some sky")
     base, map_pixel_rad = Healpix_Base(sky.nside, "RING"), np.sqrt(np.pi / 3) / sky.nside
-    order = np.flatnonzero(sky.solved)[np.argsort(sky.pixels[sky.solved])]
-    pixels = sky.pixels[order].astype(np.int64)
+    pixels, planes = _solved_planes(sky)
     lon_deg, lat_deg = _middle(sky, base.pix2vec(pixels)) if centre_deg is None else _checked_centre(centre_deg)
     axes = _axes(lon_deg, lat_deg)
     if size_deg is None:
@@ -60,25 +61,39 @@ def cutout(
             f"{sky.source}: the image would have {width} by {height} pixels, over {_MOST_PIXELS} in all; "
             "raise 'pixel_arcmin' or lower 'size_deg'"
         )
-    planes = dict(zip("IQU", sky.columns["values"][:, order], strict=False))
-    if "hits" in sky.columns:
-        planes["HITS"] = sky.columns["hits"][order]
     resample = _averaged if step_rad > 2 * map_pixel_rad else _sampled
     images = resample(base, pixels, np.array(list(planes.values())), axes, step_rad, (height, width))
     if np.isnan(images[0]).all():
         raise Refusal(f"{sky.source}: no solved pixel lies in the image; give 'centre_deg' in the {sky.frame} frame")
-    hdus = fits.HDUList()
-    for name, image in zip(planes, images, strict=True):
-        header = _header(sky, name, (lon_deg, lat_deg), np.degrees(step_rad), (height, width))
-        hdus.append(
-            (fits.ImageHDU if hdus else fits.PrimaryHDU)(np.nan_to_num(image) if name == "HITS" else image, header)
-        )
-    return hdus
+    cards = _tangent_cards(str(sky.frame), (lon_deg, lat_deg), np.degrees(step_rad), (height, width))
+    return _hdus(sky, dict(zip(planes, images, strict=True)), cards)
+
+
+def plate_carree(sky: SkyMap) -> fits.HDUList:
+    """The whole sky, on a grid of longitude and latitude. Each pixel takes the value of the map's under its centre."""
+    rows = min(8 * sky.nside, _MOST_ROWS)
+    if rows < 4 * sky.nside:
+        log.warning("%s: is finer than its flat image, which skips pixels; for a part, use skyloom cutout", sky.source)
+    centres = (np.arange(2 * rows) + 0.5) * np.pi / rows
+    theta, phi = np.meshgrid(np.pi - centres[:rows], (np.pi - centres) % (2 * np.pi), indexing="ij")
+    pixels, planes = _solved_planes(sky)
+    places = positions_in(pixels, Healpix_Base(sky.nside, "RING").ang2pix(np.stack([theta, phi], axis=-1)))
+    images = {name: np.append(values, 0 if name == "HITS" else np.nan)[places] for name, values in planes.items()}
+    return _hdus(sky, images, _axis_cards(str(sky.frame), "CAR", (0.0, 0.0), 180 / rows, theta.shape))
 
 
 def write_image(path: Path, image: fits.HDUList) -> None:
     with open_output(path) as file:
         image.writeto(file)
+
+
+def _solved_planes(sky: SkyMap) -> tuple[Array, dict[str, Array]]:
+    """The solved pixels in rising order, and their values by the name of the HDU."""
+    order = np.flatnonzero(sky.solved)[np.argsort(sky.pixels[sky.solved])]
+    planes = dict(zip("IQU", sky.columns["values"][:, order], strict=False))
+    if "hits" in sky.columns:
+        planes["HITS"] = sky.columns["hits"][order]
+    return sky.pixels[order].astype(np.int64), planes
 
 
 def _checked_centre(centre_deg: Sequence[float]) -> tuple[float, float]:
@@ -149,32 +164,48 @@ def _averaged(
     )
 
 
-def _header(
-    sky: SkyMap, name: str, centre_deg: tuple[float, float], step_deg: float, shape: tuple[int, int]
-) -> fits.Header:
-    header = fits.Header({"EXTNAME": name})
-    if sky.frame == "ecliptic":
-        # astropy takes ecliptic axes for RA and Dec, so those are given first, turned to match.
-        turned = _axes(*centre_deg) @ rotation_matrix("ecliptic", "equatorial").T
-        header.update(_wcs("equatorial", _lon_lat_deg(*turned[2]), step_deg, shape))
-        matrix = _axes(*_lon_lat_deg(*turned[2]))[:2] @ turned[:2].T
-        header.update({f"PC{i + 1}_{j + 1}": value for (i, j), value in np.ndenumerate(matrix)})
-    suffix = "A" if sky.frame == "ecliptic" else ""
-    header.update({key + suffix: value for key, value in _wcs(str(sky.frame), centre_deg, step_deg, shape).items()})
-    if name != "HITS" and sky.unit:
-        header["BUNIT"] = escaped(sky.unit)
-    if name != "HITS" and sky.beam_fwhm_arcmin:
-        header.update(BMAJ=sky.beam_fwhm_arcmin / 60, BMIN=sky.beam_fwhm_arcmin / 60, BPA=0.0)
-    if name in ("Q", "U"):
-        header["POLCCONV"] = "COSMO"
-    header["CREATOR"] = f"skyloom {__version__}"
-    return header
+def _hdus(sky: SkyMap, images: dict[str, Array], cards: dict[str, Any]) -> fits.HDUList:
+    hdus = fits.HDUList()
+    for name, image in images.items():
+        header = fits.Header({"EXTNAME": name} | cards)
+        if name != "HITS" and sky.unit:
+            header["BUNIT"] = escaped(sky.unit)
+        if name != "HITS" and sky.beam_fwhm_arcmin:
+            header.update(BMAJ=sky.beam_fwhm_arcmin / 60, BMIN=sky.beam_fwhm_arcmin / 60, BPA=0.0)
+        if name in ("Q", "U"):
+            header["POLCCONV"] = "COSMO"
+        header["CREATOR"] = f"skyloom {__version__}"
+        kind = fits.ImageHDU if hdus else fits.PrimaryHDU
+        hdus.append(kind(np.nan_to_num(image) if name == "HITS" else image, header))
+    return hdus
 
 
-def _wcs(frame: str, centre_deg: tuple[float, float], step_deg: float, shape: tuple[int, int]) -> dict[str, Any]:
+def _tangent_cards(
+    frame: str, centre_deg: tuple[float, float], step_deg: float, shape: tuple[int, int]
+) -> dict[str, Any]:
+    cards = _axis_cards(frame, "TAN", centre_deg, step_deg, shape)
+    cards["LONPOLE"] = 180.0  # the default, but for an image centred on the north pole
+    if frame != "galactic":
+        cards["RADESYS"] = "ICRS"
+    if frame != "ecliptic":
+        return cards
+    # astropy takes ecliptic axes for RA and Dec, so those are given first, turned to match.
+    turned = _axes(*centre_deg) @ rotation_matrix("ecliptic", "equatorial").T
+    ra_dec_deg = _lon_lat_deg(*turned[2])
+    matrix = _axes(*ra_dec_deg)[:2] @ turned[:2].T
+    return (
+        _tangent_cards("equatorial", ra_dec_deg, step_deg, shape)
+        | {f"PC{i + 1}_{j + 1}": value for (i, j), value in np.ndenumerate(matrix)}
+        | {f"{key}A": value for key, value in cards.items()}
+    )
+
+
+def _axis_cards(
+    frame: str, projection: str, centre_deg: tuple[float, float], step_deg: float, shape: tuple[int, ...]
+) -> dict[str, Any]:
+    """FITS counts its axes from 1, and in the reverse of NumPy's order. Longitude rises to the left."""
     cards: dict[str, Any] = {}
     for axis, label in enumerate(_AXES[frame], 1):
-        cards |= {f"CTYPE{axis}": f"{label}-TAN", f"CUNIT{axis}": "deg", f"CRVAL{axis}": centre_deg[axis - 1]}
+        cards |= {f"CTYPE{axis}": f"{label}-{projection}", f"CUNIT{axis}": "deg", f"CRVAL{axis}": centre_deg[axis - 1]}
         cards |= {f"CRPIX{axis}": (shape[-axis] + 1) / 2, f"CDELT{axis}": -step_deg if axis == 1 else step_deg}
-    cards["LONPOLE"] = 180.0  # the default, but for an image centred on the north pole
-    return cards if frame == "galactic" else cards | {"RADESYS": "ICRS"}
+    return cards
