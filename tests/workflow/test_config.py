@@ -222,6 +222,12 @@ def test_a_users_file_is_no_result(name, config, message):
         plan_of(config).users_files.check_outputs(["results/tod.h5", "results/tod.json"])
 
 
+def test_a_guessed_code_page_is_announced(caplog):
+    Path("config.yaml").write_bytes("output_dir: résultats".encode("gbk"))
+    load_config(Path("config.yaml"), None, [])
+    assert "config.yaml: is not UTF-8" in caplog.text
+
+
 def test_folders_are_spelt_as_snakemake_spells_targets():
     plan = plan_of("{output_dir: ./runs//one/, log_dir: ./logs}")
     assert (plan.raw, plan.logs) == (["runs/one/tod.h5"], "logs")

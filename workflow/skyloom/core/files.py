@@ -1,6 +1,5 @@
 """Files that appear whole or not at all, versioned HDF5, and text as editors save it."""
 
-import codecs
 import os
 import re
 from collections.abc import Iterator
@@ -14,6 +13,7 @@ import numpy as np
 from skyloom.core.custody import claim
 from skyloom.core.errors import Refusal, reading
 from skyloom.core.parallel import Team, log
+from skyloom.core.text_files import marked_encoding
 
 FORMAT_VERSION = 1
 _NEWER_VERSIONS: dict[str, int] = {"noise": 2, "tod": 2}  # for files that an earlier reader would misread
@@ -123,12 +123,8 @@ def read_text(path: Path, what: str) -> str:
     """Decode by the byte-order mark, else as UTF-8, else as Windows-1252; line ends become newlines."""
     with reading(path, what):
         raw = path.read_bytes()
-        if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-            text = raw.decode("utf-32")
-        elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-            text = raw.decode("utf-16")
-        elif b"\0" in raw[:2]:
-            text = raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
+        if marked := marked_encoding(raw):
+            text = raw.decode(marked)
         else:
             try:
                 text = raw.decode("utf-8-sig")
@@ -139,6 +135,7 @@ def read_text(path: Path, what: str) -> str:
 
 def _decode_legacy(path: Path, raw: bytes) -> str:
     if raw.decode("utf-8", "ignore").isascii():
+        log.warning("%s: is not UTF-8, and is read as Windows-1252; if names come out garbled, save it as UTF-8", path)
         return raw.decode("cp1252")
     # Mostly UTF-8, as after a paste from another file: one stray byte must not garble every other name.
     log.warning("%s: mixes UTF-8 with other bytes, which are read as Windows-1252; save it as UTF-8", path)

@@ -12,11 +12,20 @@ from typing import Any
 from skyloom.core.errors import Refusal
 
 _MOST_TEXT_BYTES = 4 * 10**9
-_BLOCK_BYTES = 1 << 20  # also the longest line
+_BLOCK_BYTES = 2**20  # also the longest line
 _PACKED = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32"}
 _MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 _LOOK_ALIKES = {"\0": " ", "\xa0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": "", "\u200b": "", "\x1a": ""}
+
+
+def marked_encoding(start: bytes) -> str | None:
+    """UTF-16 or UTF-32, if a file's first bytes show it: by a byte-order mark, or by the zero beside a plain letter."""
+    if marked := next((name for mark, name in _MARKS.items() if start.startswith(mark)), None):
+        return marked
+    if b"\0" in start[:2]:
+        return "utf-16-be" if start[0] == 0 else "utf-16-le"
+    return None
 
 
 class TextFile:
@@ -33,10 +42,8 @@ class TextFile:
     def _encoding(self) -> str:
         with self._open(self.path, "rb") as file:
             block, decoder = file.read(_BLOCK_BYTES), codecs.getincrementaldecoder("utf-8")()
-            if marked := next((name for mark, name in _MARKS.items() if block.startswith(mark)), None):
+            if marked := marked_encoding(block):
                 return marked
-            if b"\0" in block[:2]:
-                return "utf-16-be" if block[0] == 0 else "utf-16-le"
             while block:
                 self._check_size(file.tell())
                 if 100 * block.count(0) > len(block):
