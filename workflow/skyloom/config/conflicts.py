@@ -46,7 +46,8 @@ def _frame_of_sky_pixels(config: Config) -> str | None:
     from skyloom.core.fits_tables import open_fits  # astropy is slow to import
 
     with open_fits(Path(sky.maps[0].path), "a HEALPix FITS map") as hdus:
-        stated = next((hdu.header["COORDSYS"] for hdu in hdus[1::-1] if "COORDSYS" in hdu.header), None)
+        # The table's header counts before the primary one.
+        stated = next((hdu.header["COORDSYS"] for hdu in reversed(hdus[:2]) if "COORDSYS" in hdu.header), None)
     try:
         return frame_name(str(stated), sky.maps[0].path)
     except Refusal:

@@ -12,7 +12,7 @@ from skyloom.config.schema import Config
 from skyloom.config.yaml_text import MOST_DEPTH, parse_yaml, read_yaml
 from skyloom.core.custody import protect
 from skyloom.core.errors import Refusal, nearest
-from skyloom.core.sections import checked, checked_path, one_line
+from skyloom.core.sections import checked, checked_path, quotable
 from skyloom.instrument.detector import Detector
 
 _DETECTORS = "simulation.detectors"
@@ -55,7 +55,7 @@ def _with_entries_changed(entries: list[Any], changes: Mapping[str, Any], place:
         chosen = [number for number, name in enumerate(among) if str(key) in (name, "*")]
         if not chosen:
             mend = nearest(str(key)[:100], names) if names else "give the whole list"
-            raise Refusal(one_line(f"{place} has no entry {reprlib.repr(key)}; {mend}"))
+            raise Refusal(quotable(f"{place} has no entry {reprlib.repr(key)}; {mend}"))
         for number in chosen:
             entries[number] = merged({key: entries[number]}, {key: value}, f"{place}.")[key]
     return entries
@@ -86,8 +86,9 @@ def validated(given: Mapping[str, Any], source: object, *changes: Mapping[str, A
 def nested(dotted_key: str, value: Any) -> dict[str, Any]:
     """``a.b`` and 1 as ``{a: {b: 1}}``. A detector's name may hold dots."""
     keys = dotted_key.split(".")
-    if dotted_key.startswith(f"{_DETECTORS}.") and len(keys) > 4:
-        keys[2:-1] = [".".join(keys[2:-1])]
+    match keys:
+        case ["simulation", "detectors", *name, field] if name:
+            keys = ["simulation", "detectors", ".".join(name), field]
     return reduce(lambda inner, key: {key: inner}, reversed(keys), value)
 
 
@@ -99,7 +100,7 @@ def load_config(path: Path | None, preset: str | None, assignments: Sequence[str
         keys, equals, text = assignment.partition("=")
         if not equals or keys.count(".") > MOST_DEPTH:
             raise Refusal(
-                f"--set {one_line(assignment)!r} is not section.key=value; write it like simulation.periods=100"
+                f"--set {quotable(assignment)!r} is not section.key=value; write it like simulation.periods=100"
             )
         value = parse_yaml(text, f"--set {keys}")
         if keys.endswith("+"):
@@ -114,7 +115,7 @@ def _extended(given: Any, keys: Sequence[str], more: Any) -> list[Any]:
     for key in keys:
         given = given.get(key) if isinstance(given, Mapping) else None
     if not (isinstance(given, list) and isinstance(more, list)):
-        raise Refusal(f"--set {one_line('.'.join(keys))}+= adds a list to one that was given before; use = instead")
+        raise Refusal(f"--set {quotable('.'.join(keys))}+= adds a list to one that was given before; use = instead")
     return given + more
 
 

@@ -15,7 +15,7 @@ from skyloom.config.yaml_text import read_yaml
 from skyloom.core.arrays import slabs
 from skyloom.core.errors import Refusal
 from skyloom.core.files import hdf5_format
-from skyloom.core.sections import one_line
+from skyloom.core.sections import quotable
 from skyloom.mapmaking.settings import LIMIT_KEYS, MODEL_KEYS
 from skyloom.streams.reader import has_time_constant, natural_key
 
@@ -42,7 +42,7 @@ class Plan:
         for key, name in [*config.named_files.items(), *(("input.files", name) for name in self.files)]:
             _check_name(name, key, source)
             if not os.path.isfile(name):  # noqa: PTH113
-                raise Refusal(f"{source}: {key}: no file matches {one_line(name)!r}; paths count from {Path.cwd()}")
+                raise Refusal(f"{source}: {key}: no file matches {quotable(name)!r}; paths count from {Path.cwd()}")
         self.users_files = UsersFiles([*self.files, *config.files_read()])
         config, self.notices = reconciled(config, source)
         self.config = config
@@ -213,13 +213,13 @@ def options(**values: Any) -> list[str]:
 
 def _matches(pattern: str, source: str) -> list[str]:
     if not (found := matching(pattern)):
-        raise Refusal(f"{source}: input.files: no file matches {one_line(pattern)!r}; paths count from {Path.cwd()}")
+        raise Refusal(f"{source}: input.files: no file matches {quotable(pattern)!r}; paths count from {Path.cwd()}")
     return sorted((str(Path(name)) for name in found), key=natural_key)
 
 
 def _check_name(name: str, key: str, source: str) -> None:
     if found := _NOT_IN_PATHS.search(name):
-        raise Refusal(f"{source}: {key}: Snakemake would misread {found[0]!r:.60} in {one_line(name)!r}; rename it")
+        raise Refusal(f"{source}: {key}: Snakemake would misread {found[0]!r:.60} in {quotable(name)!r}; rename it")
 
 
 def _folder(config: Any, key: str, source: str) -> str:
@@ -227,5 +227,5 @@ def _folder(config: Any, key: str, source: str) -> str:
     _check_name(name, key, source)
     nearest = next(place for place in (Path(name), *Path(name).absolute().parents) if os.path.lexists(place))
     if not nearest.is_dir() or any(len(os.fsencode(part)) > _MOST_NAME_BYTES for part in Path(name).parts):
-        raise Refusal(f"{source}: {key}: {one_line(name)!r} cannot be made a folder; choose another")
+        raise Refusal(f"{source}: {key}: {quotable(name)!r} cannot be made a folder; choose another")
     return str(Path(name))

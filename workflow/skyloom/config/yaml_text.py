@@ -7,7 +7,7 @@ import yaml
 
 from skyloom.core.errors import Refusal
 from skyloom.core.files import read_text
-from skyloom.core.sections import one_line
+from skyloom.core.sections import quotable
 
 MOST_BYTES, MOST_VALUES, MOST_DEPTH = 10_000_000, 500_000, 20
 _MEND = "indent with spaces, and put text that holds ':', '#' or braces in quotes"
@@ -41,9 +41,9 @@ def parse_yaml(text: str, source: object) -> Any:
     except (yaml.YAMLError, KeyError, UnicodeError) as error:  # KeyError: `!!bool` before another word
         mark = getattr(error, "problem_mark", None)
         line = mark.line if mark else text.count("\n", 0, getattr(error, "position", 0))
-        problem = one_line(getattr(error, "problem", None) or str(error).splitlines()[0])
+        problem = quotable(getattr(error, "problem", None) or str(error).splitlines()[0])
         mend = "" if type(error) is yaml.MarkedYAMLError else f"; {_MEND}"
-        raise Refusal(f"{one_line(source)}: line {line + 1}: {problem}{mend}") from error
+        raise Refusal(f"{quotable(source)}: line {line + 1}: {problem}{mend}") from error
 
 
 def _check_size(text: str) -> None:

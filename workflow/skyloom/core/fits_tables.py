@@ -19,14 +19,17 @@ from skyloom.core.opened import OpenedFile
 _START = b"SIMPLE  ="
 _WHAT = "a FITS table"
 MOST_WHOLE_BYTES = 8 * 10**9  # of a table that cannot be read in parts
-_MAPPED_BYTES = 1 << 20
+_MAPPED_BYTES = 2**20
 _MOST_COLUMNS = 999  # the standard's limit
+_GZIP_START = b"\x1f\x8b"
+# Letters of TFORM. The numbers are integers of 1, 2, 4 and 8 bytes, two sizes of float, and an ASCII table's float.
+_TEXT, _LOGICAL, _BITS, _NUMBERS = "A", "L", "X", "BIJKEDF"
 
 
 def is_fits(path: Path) -> bool:
     with path.open("rb") as file:
         start = file.read(len(_START))
-    if start[:2] == b"\x1f\x8b":
+    if start.startswith(_GZIP_START):
         with gzip.open(path) as unpacked:
             start = unpacked.read(len(_START))
     return start == _START
@@ -112,10 +115,10 @@ class FitsColumn:
         self._column = column = table.hdu.columns[number]
         self.name, self.unit = table.names[number], str(column.unit or "").strip() or None
         self._code = column.format.format
-        width = column.format.repeat if isinstance(table.hdu, fits.BinTableHDU) and self._code != "A" else 1
+        width = column.format.repeat if isinstance(table.hdu, fits.BinTableHDU) and self._code != _TEXT else 1
         self.shape: tuple[int, ...] = (table.rows,) if width == 1 else (table.rows, width)
-        self.is_numeric = self._code in "LXBIJKEDF" and width > 0
-        self.is_text = self._code == "A"
+        self.is_numeric = self._code in _LOGICAL + _BITS + _NUMBERS and width > 0
+        self.is_text = self._code == _TEXT
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -142,16 +145,17 @@ class FitsColumn:
         null, scale, zero = self._column.null, self._column.bscale or 1, self._column.bzero or 0
         if self.is_text:
             return np.strings.strip(stored.astype(str))
-        if self._code == "X":
+        if self._code == _BITS:
             return np.unpackbits(stored.reshape(len(stored), -1), axis=1, count=self._column.format.repeat)
-        if self._code == "L":
+        if self._code == _LOGICAL:
             return np.select([stored == ord("T"), stored == ord("F")], [1.0, 0.0], np.nan)
         if stored.dtype.kind == "S":  # an ASCII table
             text = np.strings.strip(stored.astype(str))
             blank = (text == "") | (text == str(null).strip())
             return np.where(blank, "nan", np.strings.replace(text, "D", "E")).astype(float) * scale + zero
-        if scale == 1 and stored.dtype.kind == "i" and zero == 1 << (8 * stored.itemsize - 1):
-            values = stored.view(f"u{stored.itemsize}") ^ int(zero)  # FITS's way to store unsigned integers
+        if scale == 1 and stored.dtype.kind == "i" and zero == -np.iinfo(stored.dtype).min:
+            # FITS stores unsigned integers less half their range. Flipping the top bit adds that back exactly.
+            values = stored.view(f"u{stored.itemsize}") ^ int(zero)
         else:
             values = stored if (scale, zero) == (1, 0) else stored.astype(float) * scale + zero
         return values if null in (None, "") or stored.dtype.kind == "f" else np.where(stored == null, np.nan, values)

@@ -91,12 +91,13 @@ class Declared:
             if value in self.words:
                 return value
             value = int(value) if value.isdecimal() and len(value) < 20 else value
-        if not (isinstance(value, Real) and isfinite(value) and kinds[0](value) == value):
-            wanted = {int: "a whole number", float: "a finite number", bool: "true or false"}[kinds[0]]
+        plain = kinds[0]  # int, float or bool, which an annotation names before None or its words
+        if not (isinstance(value, Real) and isfinite(value) and plain(value) == value):
+            wanted = {int: "a whole number", float: "a finite number", bool: "true or false"}[plain]
             raise Refusal(f"{self.name!r} is {value!r:.60}; give {' or '.join([wanted, *self.words])}")
         if self.check:
-            self.check(kinds[0](value), self.name)
-        return kinds[0](value)
+            self.check(plain(value), self.name)
+        return plain(value)
 
 
 def declared(settings: type) -> list[Declared]:

@@ -8,7 +8,7 @@ from typing import Annotated, Any, TypeVar, get_args
 import numpy as np
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, create_model, model_validator
 
-from skyloom.core.errors import Refusal, nearest
+from skyloom.core.errors import Refusal, nearest, one_line
 from skyloom.core.options import declared
 
 _MOST_QUOTED, _MOST_DIGITS, _MOST_PATH_BYTES = 400, 300, 4096
@@ -82,12 +82,10 @@ def not_negative(default: Any, most: float | None = None) -> Any:
     return Field(default, ge=0, le=most)
 
 
-def one_line(text: object) -> str:
-    """Fit for a refusal, whatever the user's text in it holds."""
-    text = str(text)
-    if len(text) > _MOST_QUOTED:
-        text = f"{text[: _MOST_QUOTED // 2]} ... {text[-_MOST_QUOTED // 2 :]}"
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+def quotable(text: object) -> str:
+    """The user's text for a refusal: short, and with escapes for the characters that cannot be seen."""
+    letters = (letter if letter.isprintable() else repr(letter)[1:-1] for letter in str(text))
+    return one_line("".join(letters), _MOST_QUOTED)
 
 
 def section_of(settings: type, **defaults: Any) -> Any:
@@ -118,4 +116,4 @@ def checked(section: type[S], given: Mapping[str, Any], source: object) -> S:
             problem = f"{first['msg']}" + (
                 "" if first["type"] == "missing" else f", not {reprlib.repr(first['input'])}"
             )
-        raise Refusal(f"{source}: " + one_line(f"{place}: {problem}" if place else problem)) from None
+        raise Refusal(f"{source}: " + quotable(f"{place}: {problem}" if place else problem)) from None

@@ -29,6 +29,15 @@ class Layout:
     is_text: list[bool]
 
 
+@dataclass(frozen=True)
+class _TitleLine:
+    """A line above the data, which may be the header."""
+
+    number: int  # from 0
+    cells: list[str]
+    known: int  # how many of its cells are known names
+
+
 def is_comment(line: str) -> bool:
     return line.lstrip().startswith("#") and not _SPREADSHEET_ERROR.match(line.lstrip())
 
@@ -69,67 +78,76 @@ def _count_numbers(cells: Sequence[str]) -> tuple[int, int]:
 
 def find_layout(lines: Sequence[str], known: Collection[str], source: object, what: str) -> Layout:
     """From a file's first lines. Of several that could be the header, the one with most ``known`` names is."""
-    kept = [i for i, line in enumerate(lines) if not is_blank(line)]
-    body = list(islice((i for i in kept if not is_comment(lines[i])), _SAMPLED_LINES))
-    separator = _separator([lines[i] for i in body[len(body) // 2 :][:20]])
-
-    def score(cells: list[str]) -> int:
-        return sum(bool({cell.lower(), name_and_unit(cell)[0].lower()} & set(known)) for cell in cells[:_MOST_COLUMNS])
-
-    widths = [len(cells_of(lines[i], separator)) for i in body[len(body) // 2 :][:20]]
-    above: list[tuple[int, list[str]]] = []
-    first, named = None, False
-    for i in (i for i in kept if body and i <= body[-1]):
-        cells = cells_of(lines[i], separator)
-        numbers, filled = (0, 1) if is_comment(lines[i]) else _count_numbers(cells)
-        if (named and numbers and (numbers >= 2 or number_in(cells[0]) is not None) and len(cells) in widths) or (
-            numbers >= 2
-            and 2 * numbers >= filled
-            and (len(cells) in widths or not _header_follows(lines, body, i, separator))
-        ):
-            first = i
-        if first is not None:
-            break
-        above.append((i, _header_cells(lines[i], separator)))
-        named = named or score(above[-1][1]) >= 2
+    body = list(islice((i for i, line in enumerate(lines) if not (is_blank(line) or is_comment(line))), _SAMPLED_LINES))
+    typical = [lines[i] for i in body[len(body) // 2 :][:20]]  # far from both titles and footers
+    separator = _separator(typical)
+    widths = [len(cells_of(line, separator)) for line in typical]
+    first, above = _first_row(lines, body, separator, widths, known)
     if first is None:
         raise Refusal(f"{source}: holds no rows of numbers; give {what}")
     row = cells_of(lines[first], separator)
     if len(row) > _MOST_COLUMNS:
         raise Refusal(f"{source}: has {len(row)} columns, over {_MOST_COLUMNS}; write one sample a line")
     width = _filled_width(row)
-    if above and lines[first].startswith('"') and len(above[-1][1]) == width - 1:
-        above[-1][1].insert(0, "")  # R writes no name above its row numbers
-    fitting = [(i, cells) for i, cells in above if _filled_width(cells) >= width and (separator or len(cells) == width)]
-    titled = [(i, cells) for i, cells in fitting if any(re.search(r"\w", cell) for cell in cells)]
-    candidates = [entry for entry in titled if not _are_units(entry[1]) or score(entry[1]) >= 2] or titled
-    if not candidates:
-        for i, cells in above:
-            if score(cells) >= 2 and (not is_comment(lines[i]) or 2 * score(cells) > len(cells)):
+    if above and lines[first].startswith('"') and len(above[-1].cells) == width - 1:
+        above[-1].cells.insert(0, "")  # R writes no name above its row numbers
+    if header := _header(above, width, separator):
+        heading, names = header.cells, _names_with_units(header, above, separator)
+    else:
+        for line in above:
+            if line.known >= 2 and (not is_comment(lines[line.number]) or 2 * line.known > len(line.cells)):
                 raise Refusal(
-                    f"{source}: line {i + 1} names {_filled_width(cells)} columns, "
+                    f"{source}: line {line.number + 1} names {_filled_width(line.cells)} columns, "
                     f"but line {first + 1} has {width} values; make them agree"
                 )
         names = heading = [f"col{n + 1}" for n in range(max(width, *widths) if separator else width)]
-    else:
-        place, heading = max(candidates, key=lambda entry: (score(entry[1]), entry[0]))
-        names = heading[: _filled_width(heading)]
-        for i, cells in above:
-            if (
-                i > place
-                and _are_units(cells)
-                and (len(cells) == len(names) or (separator and len(cells) >= len(names)))
-            ):
-                units = [cell.strip("[]() -") for cell in cells]
-                names = [
-                    f"{name} [{unit}]" if name and unit else name for name, unit in zip(names, units, strict=False)
-                ]
-                break
     if len(set(filter(None, names))) < sum(map(bool, names)):
         raise Refusal(f"{source}: the header names a column twice ({listed(names)}); rename one")
     sample = [cells_of(lines[i], separator) for i in body if i >= first][: max(1, 20_000 // len(names))]
     counts = [_count_numbers([cells[n] for cells in sample if n < len(cells)]) for n in range(len(names))]
     return Layout(separator, names, heading, first, [2 * numbers < filled for numbers, filled in counts])
+
+
+def _first_row(
+    lines: Sequence[str], body: list[int], separator: str | None, widths: list[int], known: Collection[str]
+) -> tuple[int | None, list[_TitleLine]]:
+    """The index of the first line of data, and the lines above it. ``widths`` are those of typical rows."""
+    above, named, known = list[_TitleLine](), False, set(known)
+    for i, line in enumerate(lines[: body[-1] + 1] if body else ()):
+        if is_blank(line):
+            continue
+        cells = cells_of(line, separator)
+        numbers, filled = (0, 1) if is_comment(line) else _count_numbers(cells)
+        usual_width = len(cells) in widths
+        # Under a line that names known columns, few numbers are enough.
+        if named and usual_width and numbers and (numbers >= 2 or number_in(cells[0]) is not None):
+            return i, above
+        if numbers >= 2 and 2 * numbers >= filled and (usual_width or not _header_follows(lines, body, i, separator)):
+            return i, above
+        cells = _header_cells(line, separator)
+        spellings = ({cell.lower(), name_and_unit(cell)[0].lower()} for cell in cells[:_MOST_COLUMNS])
+        above.append(_TitleLine(i, cells, sum(not names.isdisjoint(known) for names in spellings)))
+        named = named or above[-1].known >= 2
+    return None, above
+
+
+def _header(above: list[_TitleLine], width: int, separator: str | None) -> _TitleLine | None:
+    """Of the lines wide enough to name all columns, the one with most known names, and then the lowest."""
+    fitting = [line for line in above if _filled_width(line.cells) >= width and (separator or len(line.cells) == width)]
+    titled = [line for line in fitting if any(re.search(r"\w", cell) for cell in line.cells)]
+    candidates = [line for line in titled if not _are_units(line.cells) or line.known >= 2] or titled
+    return max(candidates, key=lambda line: (line.known, line.number), default=None)
+
+
+def _names_with_units(header: _TitleLine, above: list[_TitleLine], separator: str | None) -> list[str]:
+    """A line of units under the header gives names such as ``ra [deg]``."""
+    names = header.cells[: _filled_width(header.cells)]
+    for line in above:
+        fits = len(line.cells) >= len(names) if separator else len(line.cells) == len(names)
+        if line.number > header.number and fits and _are_units(line.cells):
+            units = [cell.strip("[]() -") for cell in line.cells]
+            return [f"{name} [{unit}]" if name and unit else name for name, unit in zip(names, units, strict=False)]
+    return names
 
 
 def _separator(sample: list[str]) -> str | None:

@@ -78,12 +78,13 @@ def _with_nans(lines: list[str], separator: str | None) -> list[str]:
 class _Rows:
     def __init__(self, path: Path, layout: Layout) -> None:
         self.path, self.layout = path, layout
+        # Columns are known by their number, n. Lines are numbered from 1, as in messages.
         self.row = np.dtype([(f"f{n}", _WORDS if words else float) for n, words in enumerate(layout.is_text)])
-        self.parts: list[list[Array]] = [[] for _ in layout.names]
+        self.parts: list[list[Array]] = [[] for _ in layout.names]  # by column: an array for each block
         self.wrong: dict[int, tuple[int, str]] = {}  # by column: the first line and cell that is no number
         # 1,234 is a decimal in some countries and a thousand in others. Only the other cells can tell which.
-        self.commas: dict[int, tuple[int, str]] = {}
-        self.points: set[int] = set()
+        self.commas: dict[int, tuple[int, str]] = {}  # likewise, the first that holds a comma
+        self.points: set[int] = set()  # the columns with a decimal point
         self.decimal_comma = False
 
     def add(self, number: int, lines: list[str]) -> None:

@@ -12,7 +12,8 @@ from skyloom.core.errors import Refusal
 _PREFIXES = {"": 1.0, "m": 1e-3, "u": 1e-6, "n": 1e-9}
 _LONG_PREFIXES = {"mu": "u", "micro": "u", "\u00b5": "u", "\u03bc": "u", "milli": "m", "nano": "n"}
 _TEMPERATURE = re.compile(
-    rf"({'|'.join(_LONG_PREFIXES)}|[mun]?)[ -]?(?:K|(?i:kelvins?))[ _,]*[({{]?(?i:cmb|thermodynamic|(rj))?[)}}]?"
+    rf"(?P<prefix>{'|'.join(_LONG_PREFIXES)}|[mun]?)[ -]?(?:K|(?i:kelvins?))"
+    r"[ _,]*[({]?(?i:cmb|thermodynamic|(?P<rayleigh_jeans>rj))?[)}]?"
 )
 # Spellings that are common in headers, and that astropy does not know or takes for something else.
 _SPELLINGS = {
@@ -30,8 +31,12 @@ _SPELLINGS = {
 }
 _ASTROPY_NAMES = {word: name for name, words in _SPELLINGS.items() for word in (name, *words.split())}
 _SUFFIX = r"(?i:deg|degrees?|rad|radians?|arcmin|arcsec|hours?|hr|[mun]?s|sec|seconds|days?|m?jd)|[mun]?K(?:_CMB|_RJ)?"
-# After any other name, _h is as likely to mean a horizontal polariser as hours.
-_TAGGED = re.compile(rf"(.+?)\s*[\[(](.+)[\])]|(.+?)(?:_|\s*/\s*|\s)({_SUFFIX})|((?i:ra|time|t))[_/](h)")
+_NAME_WITH_UNIT = (
+    re.compile(r"(?P<name>.+?)\s*[\[(](?P<unit>.+)[\])]"),
+    re.compile(rf"(?P<name>.+?)(?:_|\s*/\s*|\s)(?P<unit>{_SUFFIX})"),
+    # After any other name, _h is as likely to mean a horizontal polariser as hours.
+    re.compile(r"(?P<name>(?i:ra|time|t))[_/](?P<unit>h)"),
+)
 
 
 def canonical_unit(unit: Any, source: object = "unit") -> str:
@@ -46,7 +51,7 @@ def canonical_unit(unit: Any, source: object = "unit") -> str:
 def _temperature(unit: str) -> tuple[str, str]:
     """The prefix, and K or K_RJ. For any other unit, no prefix and the unit itself."""
     if found := _TEMPERATURE.fullmatch(unit):
-        return _LONG_PREFIXES.get(found[1], found[1]), "K_RJ" if found[2] else "K"
+        return _LONG_PREFIXES.get(found["prefix"], found["prefix"]), "K_RJ" if found["rayleigh_jeans"] else "K"
     return "", unit.replace("\u00b5", "u").replace("\u03bc", "u")
 
 
@@ -74,12 +79,10 @@ def root_of_square(unit: str) -> str | None:
 @lru_cache(maxsize=1024)
 def name_and_unit(header: str) -> tuple[str, str | None]:
     """A column's header may carry its unit: ``ra [deg]``, ``ra (deg)``, ``ra/deg`` or ``ra_deg``."""
-    found = _TAGGED.fullmatch(header.strip()) if len(header) < 200 else None
-    return (
-        (found[1] or found[3] or found[5], (found[2] or found[4] or found[6]).strip())
-        if found
-        else (header.strip(), None)
-    )
+    for pattern in _NAME_WITH_UNIT if len(header) < 200 else ():
+        if found := pattern.fullmatch(header.strip()):
+            return found["name"], found["unit"].strip()
+    return header.strip(), None
 
 
 @cache

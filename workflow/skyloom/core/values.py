@@ -2,7 +2,7 @@
 
 from math import inf
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -16,7 +16,7 @@ def number(value: Any, field: str, unit: str = "", *, least: float = -inf, most:
     plain = in_unit(value, unit, field)
     if isinstance(plain, np.generic | np.ndarray) and plain.size == 1 and not np.ma.is_masked(plain):
         plain = plain.item()
-    if not isinstance(plain, Real) or plain != plain or not plain < 1e308 or plain < -1e308:
+    if not isinstance(plain, Real) or not -1e308 <= cast(float, plain) < 1e308:  # NaN fails too
         raise Refusal(f"{field} is {plain!r:.60}; give one finite number")
     if not least <= float(plain) <= most:
         raise Refusal(

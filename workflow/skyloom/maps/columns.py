@@ -7,7 +7,7 @@ from skyloom.core.errors import Refusal, listed, nearest
 from skyloom.core.parallel import log
 
 _INTENSITY = re.compile(r"TEMPERATURE|TEMP|INTENSITY|SIGNAL")
-_LETTER = re.compile(r"(|.*[-_ ]|STOKES)([ITQU])(|[-_ ].*|STOKES|POL|MAP)")
+_LETTER = re.compile(r"(?P<before>|.*[-_ ]|STOKES)(?P<letter>[ITQU])(?P<after>|[-_ ].*|STOKES|POL|MAP)")
 # Columns that describe a map, and are not one.
 _ANCILLARY = re.compile(
     r"(.*[-_ ])?(N?_?HITS?|N_?OBS|COV|RCOND|VAR|VARIANCE|IVAR|ERR|ERROR|SERROR|RMS|SIGMA|STD|STDDEV|WEIGHTS?)([-_ ].*)?"
@@ -20,21 +20,20 @@ def stokes_columns(names: Sequence[str], chosen: str | int | None, source: objec
     if chosen is not None:
         return list(_chosen(names, str(chosen), source))
     maps = [name for name in names if not _ANCILLARY.fullmatch(name)] or list(names)
-    parts = {name: found.groups() for name in maps if (found := _LETTER.fullmatch(name))}
-    pairs = [
-        [name, f"{before}U{after}"]
-        for name, (before, letter, after) in parts.items()
-        if letter == "Q" and f"{before}U{after}" in maps
-    ]
-    unpolarised = [name for name in maps if name not in parts or parts[name][1] in "IT"]
+    parts = {name: found for name in maps if (found := _LETTER.fullmatch(name))}
+
+    def with_letter(name: str, letter: str) -> str:
+        return parts[name]["before"] + letter + parts[name]["after"]
+
+    q_name = next((name for name in parts if parts[name]["letter"] == "Q" and with_letter(name, "U") in maps), None)
+    unpolarised = [name for name in maps if name not in parts or parts[name]["letter"] in "IT"]
     named = [name for name in unpolarised if name in parts or _INTENSITY.fullmatch(name)]
     used: list[str | None]
-    if pairs:
-        before, _, after = parts[pairs[0][0]]
-        alike = [name for name in (f"{before}I{after}", f"{before}T{after}") if name in maps]
+    if q_name:
+        alike = [name for name in (with_letter(q_name, "I"), with_letter(q_name, "T")) if name in maps]
         # A nameless column counts as I only where HEALPix puts it: ahead of Q.
-        ahead = [name for name in unpolarised if maps.index(name) < maps.index(pairs[0][0])]
-        used = [next(iter(alike + named + ahead), None), *pairs[0]]
+        ahead = [name for name in unpolarised if maps.index(name) < maps.index(q_name)]
+        used = [next(iter(alike + named + ahead), None), q_name, with_letter(q_name, "U")]
     else:
         used = [(unpolarised or maps)[0]]
     if used[0] is None:

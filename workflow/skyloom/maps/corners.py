@@ -20,7 +20,7 @@ _FACE_LONGITUDE = np.array([1, 3, 5, 7, 0, 2, 4, 6, 1, 3, 5, 7])
 def corners_of(nside: int, pixels: Array) -> Array:
     """The four nodes of each NESTED pixel, or ``POLE``."""
     nodes, base = np.empty((len(pixels), 4), np.int32), Healpix_Base(nside, "NEST")
-    for start, stop in slabs(0, len(pixels), 1 << 14):
+    for start, stop in slabs(0, len(pixels), 2**14):
         ring, quarter, half_steps = _on_rings(nside, pixels[start:stop])
         # Now in RING numbers: the first pixel of the corner's ring, then the pixel half a step to its east.
         first = np.where(ring < nside, 2 * ring * (ring - 1), 2 * nside * (nside - 1) + 4 * nside * (ring - nside))

@@ -7,13 +7,14 @@ from ducc0 import sht
 
 from skyloom.core.arrays import Array
 
-_SPINS = ((slice(0, 1), 0), (slice(1, 3), 2))
+_SPINS = ((slice(0, 1), 0), (slice(1, 3), 2))  # the rows of T, or I, have spin 0; those of E and B, or Q and U, 2
 
 
 class Modes:
     """The vector holds the real and imaginary parts of T, or of T, E and B, in healpy's order.
 
-    It is scaled so that its norm is that of a full map at ``nside``, and so can stand beside other unknowns.
+    That runs through l for each m in turn, so the first ``lmax + 1`` coefficients have m = 0, and are real.
+    The vector is scaled so that its norm is that of a full map at ``nside``, and it can stand beside other unknowns.
     """
 
     def __init__(self, lmax: int, stokes: int, nside: int) -> None:
@@ -23,7 +24,8 @@ class Modes:
     def of_multipoles(self, values: Array) -> Array:
         """A vector from rows for temperature and polarisation, which hold a value for each l."""
         ell = np.concatenate([np.arange(m, self.lmax + 1) for m in range(self.lmax + 1)])
-        return np.repeat(values[[0, 1, 1][: self.stokes]][:, ell], 2)
+        rows = [0, 1, 1][: self.stokes]  # E and B share the row for polarisation
+        return np.repeat(values[rows][:, ell], 2)  # for the real and the imaginary part
 
     def to_alm(self, vector: Array) -> Array:
         alm = vector.view(complex).reshape(self.stokes, -1) * np.sqrt(self.pixel_area / 2)

@@ -22,7 +22,7 @@ from skyloom.maps.pixels import check_nside, nested_to_ring
 from skyloom.maps.skymap import BEAM_COLUMNS, BEAM_TABLE, SkyMap, checked_beam
 
 _WHAT = "a HEALPix FITS map"
-_SLAB_PIXELS = 1 << 20
+_SLAB_PIXELS = 2**20
 _COVARIANCES = ("II_COV", "IQ_COV", "IU_COV", "QQ_COV", "QU_COV", "UU_COV")
 
 
@@ -46,13 +46,12 @@ def read_map(
             raise Refusal(f"{path}: has no column of numbers; give {_WHAT}")
         stokes = stokes_columns(list(stored), column, path)
         first = stored[next(filter(None, stokes))]
-        groups: dict[str, Any] = {"values": stokes}
+        groups: dict[str, Any] = {"values": stokes}  # for each of a SkyMap's columns, those of the file that fill it
         covariances = _COVARIANCES[: 1 if len(stokes) == 1 else 6]
         # The covariance is that of the file's first map.
         if {"HITS", *covariances} <= set(stored) and (column is None or stokes[0] == next(iter(stored))):
-            groups |= {"hits": ["HITS"], "covariance": covariances} | (
-                {"rcond": ["RCOND"]} if "RCOND" in stored else {}
-            )
+            groups |= {"hits": ["HITS"], "covariance": covariances}
+            groups |= {"rcond": ["RCOND"]} if "RCOND" in stored else {}
         for name in (name for names in groups.values() for name in names if name):
             if stored[name].shape != (first if index is None else index).shape:
                 raise Refusal(f"{path}: column {name} differs in length from the others; write the map again")
@@ -147,7 +146,7 @@ def _observed(
             for key, names in groups.items():
                 for row, name in enumerate(names):
                     piece[key][row] = stored[name][start:stop].ravel() if name else 0
-            values = piece["values"][groups["values"][0] is None :]
+            values = piece["values"][[name is not None for name in groups["values"]]]  # a file may lack I
             with np.errstate(over="ignore"):
                 marked = values.astype(np.float32) == blank
             solved = np.all(np.abs(values) < 1e29, axis=0) & ~(marked.all(axis=0) if blank == 0 else marked.any(axis=0))
@@ -165,11 +164,9 @@ def _observed(
     if "hits" in columns:
         columns["hits"] = np.nan_to_num(columns["hits"][0]).clip(0, 2**62).astype(np.int64)
         columns["rcond"] = columns["rcond"][0] if "rcond" in columns else solved.astype(float)
-    return (
-        pixels.clip(-1, 2**31 - 1).astype(np.int64) if pixels.dtype.kind == "f" else pixels.astype(np.int64),
-        solved,
-        columns,
-    )
+    if pixels.dtype.kind == "f":
+        pixels = pixels.clip(-1, 2**31 - 1)  # beyond any nside, and so still refused later
+    return pixels.astype(np.int64), solved, columns
 
 
 def _mention_empty_zeros(path: Path, stored: dict[str, FitsColumn], values: Array) -> None:
@@ -211,7 +208,7 @@ def _to_one_unit_and_convention(
         return
     convention = _word(table, "POLCCONV") or _word(table, "POLCONV") or _word(table, "POL_CONV") or "COSMO"
     if convention == "IAU":
-        columns["values"][2] *= -1
+        columns["values"]["IQU".index("U")] *= -1
         if "covariance" in columns:
             columns["covariance"][[_COVARIANCES.index("IU_COV"), _COVARIANCES.index("QU_COV")]] *= -1
     elif convention not in ("COSMO", "HEALPIX"):

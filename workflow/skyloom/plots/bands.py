@@ -66,6 +66,7 @@ class Bands:
                 windows, names = file["windows"][()], list(file.attrs["spectra"])
             if windows.shape[1] != len(self.table):
                 raise Refusal(f"{path}: has other bands than {self.path}; make the spectrum again")
+            # From spectrum y at multipole l, to band b of spectrum x.
             bands = np.einsum("xbyl,yl->xb", windows, theory.padded(names, windows.shape[-1]))
         else:
             names, spectra = self.names, theory.padded(self.names, count)

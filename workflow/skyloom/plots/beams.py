@@ -7,19 +7,20 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from skyloom.instrument.beam_modes import beam_modes, mean_window, pattern_on_rings, round_window
-from skyloom.plots.canvas import ELL, panels
+from skyloom.plots.canvas import ELL, panels, thinned
 from skyloom.streams.beam_angles import detectors_beams
 from skyloom.streams.reader import read_stream
 
 _MOST_DRAWN = 8
-_FAINTEST, _HIGHEST_LMAX = 1e-3, 1 << 16
+_FAINTEST, _HIGHEST_LMAX = 1e-3, 2**16
 
 
 def beams_figure(files: Sequence[Path]) -> Figure:
     stream = read_stream(files)
     beams = detectors_beams(stream)
-    drawn = list(zip(stream.detectors, (own[0] for own in beams), strict=True))[:: 1 + (len(beams) - 1) // _MOST_DRAWN]
+    drawn = thinned(list(zip(stream.detectors, (own[0] for own in beams), strict=True)), _MOST_DRAWN)
     lmax = 32
+    # A beam's modes are indexed [T, E or B; m; l], so this looks at the round part of T at lmax.
     while lmax < _HIGHEST_LMAX and max(beam_modes(beam, lmax)[0, 0, -1].real for _, beam in drawn) > _FAINTEST**2:
         lmax *= 2
     mean = mean_window(beams, lmax)[0]

@@ -1,8 +1,9 @@
 """Figures without a display, and HEALPix maps on their axes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from math import ceil
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from ducc0.healpix import Healpix_Base
@@ -16,7 +17,7 @@ from skyloom.maps.pixels import nside_of
 from skyloom.maps.skymap import UNSEEN
 from skyloom.plots.notation import ELL, number_text, power_of_ten, unit_text
 
-__all__ = ["ELL", "Pixels", "panels", "save", "show_map"]
+__all__ = ["ELL", "Pixels", "panels", "save", "show_map", "thinned"]
 
 rcParams["text.parse_math"] = False  # users' names may hold dollar signs
 rcParams["axes.formatter.use_mathtext"] = False
@@ -24,6 +25,12 @@ rcParams["axes.formatter.limits"] = (-3, 5)
 _PATCH_RADIUS_RAD = np.radians(50)
 _SYMBOLS = {"equatorial": ("RA", "Dec"), "galactic": ("l", "b")}
 Picture = Callable[[Array], Array]  # from directions, of shape (..., 3), to a map's values there
+T = TypeVar("T")
+
+
+def thinned(items: Sequence[T], most: int) -> Sequence[T]:
+    """Every so many, from the first, so that no more than ``most`` are drawn."""
+    return items[:: ceil(len(items) / most) or 1]
 
 
 def panels(rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.0, 3.9)) -> tuple[Figure, list[Any]]:
@@ -93,8 +100,8 @@ def show_map(
         shown = _mollweide(axes, picture, style)
         layout = {"orientation": "horizontal", "shrink": 0.6, "aspect": 30, "pad": 0.02}
     # A pointed end says that values go beyond it.
-    beyond = int(values.min() < shown.norm.vmin) + 2 * int(values.max() > shown.norm.vmax)
-    ends = ("neither", "min", "max", "both")[beyond]
+    below, above = values.min() < shown.norm.vmin, values.max() > shown.norm.vmax
+    ends = "both" if below and above else "min" if below else "max" if above else "neither"
     axes.figure.colorbar(shown, ax=axes, label=unit_text(unit), extend=ends, **layout)
     axes.set_title(title, fontsize=10)
 

@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from skyloom.core.errors import listed
+from skyloom.plots.canvas import thinned
 from skyloom.plots.notation import with_unit
 from skyloom.plots.records import record_of
 
@@ -27,19 +29,19 @@ def cleaning_figure(files: Sequence[Path]) -> Figure:
             places = [event["chunk_first_sample"] + event["start"] for event in own]
             lanes = [names[event["detector"]] + 0.12 * (shift - 1.5) for event in own]
             overview.plot(places, lanes, "|", color=colour, label=f"{kind}: {len(own)}")
-    labelled = list(detectors)[:: 1 + len(detectors) // _MOST_LABELS]
+    labelled = thinned(list(detectors), _MOST_LABELS)
     shares = [sum(detectors[name][kind] for kind in _COLOURS) / detectors[name]["samples"] for name in labelled]
     overview.set_yticks(
         [names[name] for name in labelled], [f"{n:.24} ({s:.2%})" for n, s in zip(labelled, shares, strict=True)]
     )
-    gone = ", ".join(list(dropped)[:8]) + (f" and {len(dropped) - 8} more" if len(dropped) > 8 else "")
     overview.set(
         xlim=(0, max(own["samples"] for own in detectors.values())),
         ylim=(len(names) - 0.5, -0.5),
         xlabel="Sample of the detector",
         ylabel="Detector\n(share flagged)",
     )
-    overview.set_title(f"Dropped: {gone}" if dropped else "No detector was dropped", fontsize=10, wrap=True)
+    title = f"Dropped: {listed(dropped, 8)}" if dropped else "No detector was dropped"
+    overview.set_title(title, fontsize=10, wrap=True)
     if events:
         overview.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     else:

@@ -38,7 +38,8 @@ def nulls_figure(files: Sequence[Path]) -> Figure:
 def correlation_figure(files: Sequence[Path]) -> Figure:
     with open_hdf5(files[0], "covariance") as file:
         covariance, names, count = file["covariance"][()], list(file.attrs["spectra"]), len(file["realisations"])
-    bands, size = covariance.shape[1], len(names) * covariance.shape[1]
+    bands = covariance.shape[1]  # the axes are spectrum, band, spectrum, band
+    size = len(names) * bands
     covariance = covariance.reshape(size, size)
     errors = np.sqrt(np.diag(covariance))
     errors[errors == 0] = np.nan  # such bands are left grey

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from skyloom.core.errors import Refusal
 from skyloom.instrument.lag import noise_gain
-from skyloom.plots.canvas import panels
+from skyloom.plots.canvas import panels, thinned
 from skyloom.plots.notation import number_text, with_unit
 from skyloom.plots.records import record_of
 from skyloom.streams.lag import without_lag
@@ -22,7 +22,7 @@ _SHOWN_TAUS, _FEWEST_SHOWN = 15, 20
 def gains_figure(files: Sequence[Path]) -> Figure:
     record = record_of(files[0])
     figure, (above, below) = panels(2, size=(9, 2.9))
-    for name in list(record["gains"])[:: -(-len(record["gains"]) // _MOST_DETECTORS)]:
+    for name in thinned(list(record["gains"]), _MOST_DETECTORS):
         gains, errors, periods = (np.array(record[key][name], float) for key in ("gains", "gain_errors", "periods"))
         places = periods if np.all(np.diff(periods) > 0) else np.arange(len(periods))
         (line,) = above.plot(places, gains, ".-", markersize=2, linewidth=0.7, label=f"{name:.24}")
@@ -45,7 +45,7 @@ def lag_figure(files: Sequence[Path]) -> Figure:
         raise Refusal(f"{stream}: no chunk has the attribute 'time_constant_s'; give a stream that does")
     figure, (left, right) = panels(1, 2, size=(5.5, 4.2))
     slowest_first = sorted(longest.values(), key=lambda pair: -pair[1].undone_time_constant_s)
-    for _, chunk in slowest_first[:: -(-len(slowest_first) // _MOST_DETECTORS)]:
+    for _, chunk in thinned(slowest_first, _MOST_DETECTORS):
         frequency_hz, tau_s = np.linspace(0, chunk.sample_rate_hz / 2, 200), chunk.undone_time_constant_s
         label = f"{chunk.detector:.24}: {number_text(tau_s)} s"
         left.plot(frequency_hz, noise_gain(frequency_hz, tau_s) ** -0.5, label=label)
@@ -54,7 +54,7 @@ def lag_figure(files: Sequence[Path]) -> Figure:
     recorded, undone = slowest_first[0]
     start, stop = _around_the_peak(recorded, undone.undone_time_constant_s)
     bad = recorded.bad(start, stop)
-    for chunk, label in ((recorded, "as recorded"), (undone, "undone"))[recorded is undone :]:
+    for chunk, label in {recorded: "as recorded", undone: "undone"}.items():  # one chunk, if it came undone already
         values = np.where(False if bad is None else bad, np.nan, chunk.values("signal", start, stop, bad))
         right.plot(np.arange(start, stop), values, ".-", color="C3" if chunk is undone else "k", label=label)
     right.set(xlabel=f"Sample of {undone.detector:.24}", ylabel=with_unit("Signal", stream.unit))

@@ -27,10 +27,8 @@ def draw_modes(figure: Any, estimate: NoiseEstimate) -> None:
     axes.legend(frameon=False, ncols=2, fontsize=8)
     east, north = _apart(np.array([estimate.places_deg[name] for name in names])).T
     for number in range(shown):
-        couplings, axes = (
-            np.array([shares[name][number].coupling for name in names]),
-            figure.add_subplot(grid[1, number]),
-        )
+        couplings = np.array([shares[name][number].coupling for name in names])
+        axes = figure.add_subplot(grid[1, number])
         limit = np.abs(couplings).max()
         colours = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} if couplings.min() < 0 else {"cmap": "viridis"}
         size = min(60, 6000 / len(names) / shown)
@@ -45,4 +43,5 @@ def _apart(places_deg: np.ndarray) -> np.ndarray:
     """Detectors of one horn are drawn side by side."""
     step = 0.5 * (np.ptp(places_deg, axis=0).max() or 1) / np.sqrt(len(places_deg) + 16)
     same = np.abs(places_deg[:, None] - places_deg).max(axis=2) < step / 5
-    return places_deg + np.outer(np.tril(same, -1).sum(axis=1) - (same.sum(axis=1) - 1) / 2, [step, 0])
+    place_in_horn, in_horn = np.tril(same, -1).sum(axis=1), same.sum(axis=1)
+    return places_deg + np.outer(place_in_horn - (in_horn - 1) / 2, [step, 0])

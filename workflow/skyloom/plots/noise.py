@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from skyloom.noise.result import NoiseEstimate
+from skyloom.plots.canvas import thinned
 from skyloom.plots.modes import draw_modes
 from skyloom.plots.notation import number_text, squared_text, unit_text
 
@@ -16,7 +17,7 @@ _MOST_DETECTORS = 10
 def noise_figure(files: Sequence[Path]) -> Figure:
     estimate = NoiseEstimate.read(files[0])
     names = [name for name in estimate.spectra if "/" not in name]
-    shown = names[:: -(-len(names) // _MOST_DETECTORS)]
+    shown = thinned(names, _MOST_DETECTORS)
     shared = bool(estimate.places_deg)
     whole = Figure(figsize=(7 + 7.5 * shared, 4.5 + 0.2 * len(shown)), layout="constrained")
     figure, *beside = whole.subfigures(1, 1 + shared, squeeze=False)[0]

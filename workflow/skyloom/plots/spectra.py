@@ -117,7 +117,7 @@ def _points(panel: Any, bands: Bands, name: str, shift: float = 0, **style: Any)
 def _fit_scale(panel: Any, name: str, sizes: Sequence[Array]) -> None:
     """Linear if that shows every band; else logarithmic, through zero if need be."""
     typical = [np.percentile(size[size > 0], 10) for size in sizes if np.any(size > 0)]
-    largest, signed = max(size.max() for size in sizes), name[0] != name[1] or panel.dataLim.y0 <= 0
+    largest, signed = max(size.max() for size in sizes), name in ("TE", "TB", "EB") or panel.dataLim.y0 <= 0
     # A theory that is far below the errors, or that passes through zero, needs no room of its own.
     least = min(typical[:1] if signed else typical, default=largest)
     if largest > _WIDE_RANGE * least:

@@ -20,6 +20,12 @@ _KEPT_BYTES, _FEWEST_KEPT = 10**9, 2  # of the beams last used
 _FAINTEST_UNDONE = 1e-3
 
 
+def windowed(alm: Array, window: Array) -> Array:
+    """``alm`` are T, or T, E and B. ``window`` has one row for T and one for both E and B, from l = 0."""
+    temperature, polarisation = window[:, multipoles(window.shape[1] - 1)]
+    return alm * np.array([temperature, polarisation, polarisation][: len(alm)])
+
+
 class SharpSky:
     """``alm`` are T, or T, E and B. A chunk that has no beam gets the ``usual`` one."""
 
@@ -39,9 +45,7 @@ class SharpSky:
             window = up_to(sky.beam_window, lmax)
         undone = np.divide(1, window, out=np.zeros_like(window), where=window > _FAINTEST_UNDONE)
         alm = analyse(np.where(values == UNSEEN, 0, values), lmax)
-        return cls(
-            alm * undone[[0, 1, 1][: len(alm)]][:, multipoles(lmax)], lmax, str(sky.frame), str(sky.unit), sky.source
-        )
+        return cls(windowed(alm, undone), lmax, str(sky.frame), str(sky.unit), sky.source)
 
     def scanned(self, chunk: Chunk, start: int, stop: int, frame: str) -> Array:
         """The samples of a chunk whose angles are in ``frame``."""
@@ -54,14 +58,15 @@ class SharpSky:
             samples += convolver.read(planes, where) * plate_factors(np.asarray(plate_psi), number)
         return samples
 
+    def _kept_bytes(self) -> int:
+        return sum(planes.nbytes for parts in self._kept.values() for _, planes in parts)
+
     def _planes(self, beam: Beam, stokes: int, efficiency: float, has_plate: bool) -> list[tuple[Convolver, Array]]:
         key, kept = (beam, stokes, efficiency, has_plate), self._kept
         with self._lock:
             if key not in kept:
-                while (
-                    len(kept) >= _FEWEST_KEPT and sum(p.nbytes for own in kept.values() for _, p in own) > _KEPT_BYTES
-                ):
-                    del kept[next(iter(kept))]
+                while len(kept) >= _FEWEST_KEPT and self._kept_bytes() > _KEPT_BYTES:
+                    del kept[next(iter(kept))]  # the one used longest ago
                 parts = parts_of(beam_modes(beam, self._lmax), stokes, efficiency, has_plate)
                 convolvers = [Convolver(part, _NEGLIGIBLE, _OVERSAMPLING) for part in parts]
                 kept[key] = [(convolver, convolver.planes(self._alm)) for convolver in convolvers]

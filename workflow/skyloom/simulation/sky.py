@@ -15,7 +15,7 @@ from skyloom.instrument.beams import PENCIL, Beam
 from skyloom.maps.reader import read_map
 from skyloom.maps.resample import resampled
 from skyloom.maps.skymap import SkyMap
-from skyloom.simulation.beams import SharpSky
+from skyloom.simulation.beams import SharpSky, windowed
 from skyloom.simulation.foregrounds import foreground_alm
 from skyloom.simulation.seeds import generator
 from skyloom.simulation.settings import Sky
@@ -65,7 +65,7 @@ class SkyModel:
 
     def smooth(self, realisation: int) -> SmoothSky:
         """The same sky before it is averaged over pixels."""
-        alm = self._windowed(self._cmb_alm(realisation) + self._foregrounds, self._beam)
+        alm = windowed(self._cmb_alm(realisation) + self._foregrounds, self._beam)
         return SmoothSky(alm + self._users_alm, self._lmax, self.frame)
 
     def under_beams(
@@ -79,7 +79,7 @@ class SkyModel:
     ) -> SkyMap:
         """The sky under the detectors' mean round beam, at the pixels' centres or ``averaged`` over them."""
         window = mean_window(beams, self._lmax) * (pixel_window(nside, self._lmax) if averaged else 1)
-        alm = self._windowed(self._sharp(realisation), window)
+        alm = windowed(self._sharp(realisation), window)
         if frame != self.frame:
             from healpy import Rotator  # slow to import
 
@@ -106,14 +106,10 @@ class SkyModel:
             ]
         return np.array(alm)
 
-    def _windowed(self, alm: Array, window: Array) -> Array:
-        """``window`` has one row for T, and one for both E and B."""
-        return alm * window[[0, 1, 1][: len(alm)]][:, multipoles(self._lmax)]
-
     def _smoothed(self, alm: Array) -> Array:
         nside = self.settings.nside
         window = self._beam * pixel_window(nside, self._lmax)
-        return synthesise(self._windowed(alm, window), nside, self._lmax, self._threads)
+        return synthesise(windowed(alm, window), nside, self._lmax, self._threads)
 
     @cached_property
     def _foregrounds(self) -> Array:
@@ -130,7 +126,7 @@ class SkyModel:
             return 0.0
         window = pixel_window(self.settings.nside, self._lmax)
         inverse = np.divide(1, window, out=np.zeros_like(window), where=window > 0)
-        return self._windowed(analyse(self._users_maps(), self._lmax, threads=self._threads), inverse)
+        return windowed(analyse(self._users_maps(), self._lmax, threads=self._threads), inverse)
 
     def _users_maps(self) -> Array:
         total = np.zeros((self._stokes, 12 * self.settings.nside**2))

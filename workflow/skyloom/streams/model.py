@@ -36,7 +36,7 @@ COLUMNS = (
     "plate_psi",
 )
 LAG_FIELDS = ("time_constant_s", "undone_time_constant_s")
-SLAB_SAMPLES = 1 << 18
+SLAB_SAMPLES = 2**18
 _HIGHEST_RATE_HZ = 1e9
 
 

@@ -66,8 +66,8 @@ def masked_flags(flags: Array, bits: int | None) -> Array:
 def detector_angles(quaternions: Array, detector: Array) -> Angles:
     """From boresight and detector quaternions, (x, y, z, w). NaN where the boresight's is not valid."""
     valid = np.abs(np.linalg.norm(quaternions, axis=1) - 1) < 0.1
-    matrices = (
-        Rotation.from_quat(np.where(valid[:, None], quaternions, 0.5)) * Rotation.from_quat(detector)
-    ).as_matrix()
+    boresight = Rotation.from_quat(np.where(valid[:, None], quaternions, 0.5))
+    matrices = (boresight * Rotation.from_quat(detector)).as_matrix()
     matrices[~valid] = np.nan
-    return to_angles(matrices[:, :, 2].T, matrices[:, :, 0].T)
+    polariser, _, sight = matrices.T  # where the detector's x, y and z axes point
+    return to_angles(sight, polariser)

@@ -29,6 +29,7 @@ from skyloom.streams.stored import StoredColumn, members
 _BORESIGHT = "pointing_provider_rot_quaternion"
 _IDEAL_PLATE = {"mueller_hwp": np.diag([1, 1, -1, -1]), "jones_hwp": np.diag([1, -1])}
 _DATE_ROUNDING_S = 6e-4
+_UNIX_EPOCH_MJD = 40587
 
 
 def read(paths: Sequence[Path], settings: Input) -> list[Stream]:
@@ -76,7 +77,7 @@ def _read_file(path: Path, file: h5py.File, settings: Input, notices: Notices) -
             detector=detector["name"],
             name=path.stem,
             sample_rate_hz=float(attribute(tod, "sampling_rate_hz")),
-            start_s=start if isinstance(start, float) else _seconds_between(Time(40587, format="mjd"), start),
+            start_s=start if isinstance(start, float) else _seconds_between(Time(_UNIX_EPOCH_MJD, format="mjd"), start),
             pol_efficiency=detector["pol_efficiency"],
             noise=_noise(detector, unit_factor("uK", unit, path)) if convertible(unit, "K") else None,
             file=str(path),
@@ -205,6 +206,7 @@ def _quaternions(path: Path, dataset: h5py.Dataset, tod: h5py.Dataset) -> Callab
 
 
 def _flags(path: Path, file: h5py.File, row: int, length: int, bits: int | None) -> Column | None:
+    """They are stored as runs of equal flags: a row of the runs' lengths, and a row of their values."""
     coded = []
     for name in {"global_flags", f"flags_{row:04d}"} & set(file):
         lengths, values = file[name][:]

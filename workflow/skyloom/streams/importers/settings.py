@@ -21,7 +21,7 @@ class Input(Section):
     """Unit of the signal, where the files do not record it."""
     ignore_flags: bool = False
     """Keep flagged samples, as litebird_sim's own binner does."""
-    flag_mask: int | None = Field(default=None, ge=0, lt=1 << 53)
+    flag_mask: int | None = Field(default=None, ge=0, lt=2**53)
     """The bits of a detector's flags that mark bad samples. null: all, or for TOAST 7."""
     columns: dict[str, str] = {}
     """Names in the file, by role: signal, time, ra, dec, psi, flags, good, elevation, and more; see the manual."""

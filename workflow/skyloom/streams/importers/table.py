@@ -120,7 +120,7 @@ def _columns(table: Roles, detector: int, signal: str) -> dict[str, Any]:
     else:
         dec = angle("dec")
         found |= {"theta": Computed(len(dec), lambda lo, hi: np.pi / 2 - dec[lo:hi]), "phi": angle("ra")}
-    found |= {role: angle(role) for role in _OTHER_ANGLES[:3] if table.name_of(role, detector)}
+    found |= {role: angle(role) for role in ("psi", "phase", "azimuth") if table.name_of(role, detector)}
     if (name := table.name_of("elevation", detector)) and (
         table.named.get("elevation") or _is_angle(table, name, rows)
     ):

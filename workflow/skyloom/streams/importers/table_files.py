@@ -96,10 +96,9 @@ def _read_npz(path: Path) -> Iterator[Field]:
 
 
 def _claimed_bytes(file: Any) -> int:
-    first_version = np.lib.format.read_magic(file) == (1, 0)
-    shape, _, dtype = (np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0)(
-        file
-    )
+    npy = np.lib.format
+    read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+    shape, _, dtype = read_header(file)
     return 0 if dtype.hasobject else prod(shape) * dtype.itemsize
 
 

@@ -102,18 +102,19 @@ class Roles:
             if len(found) > 1:
                 self.notices.give(self.path, f"column {found[0].name!r} is read, and {found[1].name!r} is ignored")
             return replace(found[0], unit=found[0].unit or name_and_unit(found[0].name)[1])
-        tagged = re.fullmatch(r"(.+?)\s*\[([^\[\]]+)\]", name)
+        tagged = re.fullmatch(r"(?P<column>.+?)\s*\[(?P<tag>[^\[\]]+)\]", name)
         if not tagged:
             names = [field.name for field in fields]
             if rest and self.file.others and fields is self.file.fields:
                 raise Refusal(f"{self.path}: has no table {hdu!r}; {nearest(hdu.upper(), self.file.others)}")
             raise Refusal(f"{self.path}: has no column {name!r}; {nearest(name.lower(), map(str.lower, names))}")
-        whole = self.field(tagged[1] if fields is self.file.fields else f"{hdu}/{tagged[1]}")
-        if not tagged[2].isdecimal():
-            return replace(whole, unit=tagged[2])
-        if not int(tagged[2]) < prod(whole.values.shape[1:]):
-            raise Refusal(f"{self.path}: column {whole.name!r} has no element {tagged[2]}; count them from 0")
-        return replace(whole, values=_Element(whole.values, int(tagged[2])))
+        column, tag = tagged["column"], tagged["tag"]  # a unit, or the number of an element
+        whole = self.field(column if fields is self.file.fields else f"{hdu}/{column}")
+        if not tag.isdecimal():
+            return replace(whole, unit=tag)
+        if not int(tag) < prod(whole.values.shape[1:]):
+            raise Refusal(f"{self.path}: column {whole.name!r} has no element {tag}; count them from 0")
+        return replace(whole, values=_Element(whole.values, int(tag)))
 
     def numbers(self, name: str, factor: float = 1) -> Computed:
         """One value a sample. The values of a column that has several in a row follow one another."""

@@ -33,7 +33,10 @@ def noise_models(
         for detector, key, weight in group.get("mixing_matrix", ()):
             if weight:
                 mixing[detector.decode()][key.decode()] = float(weight)
-        analytic = {row[0].decode(): tuple(map(float, tuple(row)[2:])) for row in group.get("analytic", ())}
+        analytic = {
+            name.decode(): NoiseModel(net=float(net), knee_hz=float(knee), alpha=-float(slope), f_min_hz=float(f_min))
+            for name, _rate, f_min, knee, slope, net in group.get("analytic", ())
+        }
         weights, spectra = {name.decode(): float(w) for name, w in group.get("detector_weights", ())}, _spectra(group)
         users = Counter(key for parts in mixing.values() for key in parts)
         modes = {
@@ -49,8 +52,7 @@ def noise_models(
                 notices.give(path, "its 'mixing_matrix' gives detectors no noise of their own; run `skyloom noise`")
                 shared = ()
             if name in analytic and parts == {name: 1.0}:
-                f_min_hz, knee_hz, slope, net = analytic[name]
-                models[name] = NoiseModel(net=net, knee_hz=knee_hz, alpha=-slope, f_min_hz=f_min_hz)
+                models[name] = analytic[name]
             elif parts.keys() <= spectra.keys():
                 frequency_hz = np.geomspace(rate_hz / max(samples, 20), 0.45 * rate_hz, 50)
                 power = sum(weight**2 * _interpolated(*spectra[key], frequency_hz) for key, weight in parts.items())
@@ -97,9 +99,11 @@ def _fitted(frequency_hz: Array, power: Array) -> tuple[NoiseModel, float]:
     log_hz = np.log(frequency_hz)
 
     def misfit(law: Array) -> Array:
-        return law[0] + np.logaddexp(0, law[2] * (log_hz - law[1])) - np.log(power)
+        log_white, log_knee, alpha = law
+        return log_white + np.logaddexp(0, alpha * (log_hz - log_knee)) - np.log(power)
 
     bounds = [-np.inf, log_hz[0] - 20, -6], [np.inf, log_hz[-1] + 5, -0.1]
     fit = least_squares(misfit, [np.log(power[-1]), log_hz.mean(), -1], bounds=bounds)
-    law = NoiseModel(net=float(np.exp(fit.x[0] / 2)), knee_hz=float(np.exp(fit.x[1])), alpha=float(fit.x[2]))
+    log_white, log_knee, alpha = fit.x
+    law = NoiseModel(net=float(np.exp(log_white / 2)), knee_hz=float(np.exp(log_knee)), alpha=float(alpha))
     return law, float(np.exp(np.abs(fit.fun).max()))
