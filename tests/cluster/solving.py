@@ -40,6 +40,12 @@ def has_signal(process, field, number):
     return int(mask, 16) >> (number - 1) & 1
 
 
+def hold(solver, workflow):
+    """On a busy machine, a signal sent before the stop has taken effect is handled first, and never seen pending."""
+    solver.suspend()
+    until(lambda: solver.status() == psutil.STATUS_STOPPED, workflow)
+
+
 def held_solver(workflow):
     """The `skyloom map` of this folder, stopped as soon as it is ready to save."""
 
@@ -53,7 +59,7 @@ def held_solver(workflow):
 
     solver = until(find, workflow, pause_s=0.2)  # a look at every process is costly
     until(lambda: has_signal(solver, "SigCgt", signal.SIGTERM), workflow)
-    solver.suspend()
+    hold(solver, workflow)
     return solver
 
 
@@ -68,7 +74,7 @@ def save_on_usr1(solver, send, workflow):
     until(lambda: has_signal(solver, "ShdPnd", signal.SIGUSR1), workflow)
     solver.resume()
     until(CHECKPOINT.exists, workflow)
-    solver.suspend()
+    hold(solver, workflow)
     return saved_iterations()
 
 
