@@ -19,7 +19,6 @@ from skyloom.streams.beam_angles import beam_angles, has_angled_beam
 from skyloom.streams.columns import Computed
 from skyloom.streams.lag import without_lag
 from skyloom.streams.model import Chunk, Circles, Stream
-from skyloom.streams.phase import phase_bins
 
 _LEAST_ALIGNMENT = 0.99  # the share of the polarised signal that a bin must keep
 _THETA, _PHI, _PSI, _COUNT, _PLATE_PSI = range(5)  # the rows of a circle's geometry

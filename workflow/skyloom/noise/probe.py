@@ -10,8 +10,9 @@ from skyloom.core.arrays import Array
 from skyloom.instrument.noise import Mode, NoiseModel
 from skyloom.simulation.noise import white_noise
 from skyloom.simulation.seeds import generator
+from skyloom.streams.columns import Computed
 from skyloom.streams.groups import simultaneous
-from skyloom.streams.model import Chunk, Computed, Stream
+from skyloom.streams.model import Chunk, Stream
 
 _LONGEST_DRAWN_WHOLE = 1 << 15  # the simulator's filters would take longer to set up than such a chunk to draw
 

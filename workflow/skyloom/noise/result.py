@@ -17,8 +17,9 @@ from skyloom.core.units import unit_factor
 from skyloom.instrument.noise import LAW_FIELDS, NoiseModel, Share, as_table
 from skyloom.noise.settings import NoiseChoice
 from skyloom.noise.spectrum import NoiseSpectrum
+from skyloom.streams.columns import Computed
 from skyloom.streams.findings import Findings
-from skyloom.streams.model import Chunk, Computed, Stream
+from skyloom.streams.model import Chunk, Stream
 from skyloom.streams.reader import Paths, read_stream
 from skyloom.streams.shared_modes import ModeTable, read_modes, read_shares
 

@@ -19,9 +19,10 @@ from skyloom.core.parallel import log
 from skyloom.core.units import canonical_unit, factor_to
 from skyloom.instrument.beams import BEAM_KEYS, Beam
 from skyloom.instrument.noise import LAW_FIELDS, Mode, NoiseModel
+from skyloom.streams.columns import Column, Computed
 from skyloom.streams.copies import check_copies
 from skyloom.streams.given import ANGLES
-from skyloom.streams.model import COLUMNS, LAG_FIELDS, Chunk, Circles, Column, Computed, Stream, join_streams
+from skyloom.streams.model import COLUMNS, LAG_FIELDS, Chunk, Circles, Stream, join_streams
 from skyloom.streams.shared_modes import read_modes, read_shares
 from skyloom.streams.stored import StoredColumn, close_files, dead_link, flush_writers, members
 from skyloom.streams.suspicions import angles_like_degrees, ends_in_zeros, misspelt

@@ -16,7 +16,8 @@ from skyloom.core.trigonometry import arctan2, cos_sin
 from skyloom.instrument.beams import BEAM_KEYS
 from skyloom.instrument.detector import Detector
 from skyloom.instrument.scans import Balloon, Ground, Precessing, Spinner
-from skyloom.streams.model import Computed, polarised_pointing
+from skyloom.streams.columns import Computed
+from skyloom.streams.model import polarised_pointing
 
 _SIDEREAL_DAY_S = 86164.0905
 _START_LONGITUDE_RAD = 2.1e-4  # off zero, so that no sample falls exactly on a pixel's edge
