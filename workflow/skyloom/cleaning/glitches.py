@@ -1,7 +1,7 @@
 """Find glitches in a stream, by its residual from a fitted sky.
 
 On sharp sources no map describes the data to within the noise. There a sample is judged only against the residuals of
-the other crossings.
+the other crossings. On a bright, smooth sky it must stand out from those as well as from the noise.
 """
 
 from collections.abc import Collection
@@ -12,6 +12,7 @@ from ducc0.healpix import Healpix_Base
 from scipy.ndimage import binary_propagation, maximum_filter1d, median_filter, minimum_filter1d
 
 from skyloom.cleaning.events import Event
+from skyloom.cleaning.misfit import Misfit
 from skyloom.cleaning.pursuit import SURE_SIGMAS, pursue
 from skyloom.cleaning.witnesses import Sighting, unless_the_sky_did_it
 from skyloom.core.arrays import Array, positions_in, robust_rms
@@ -56,10 +57,19 @@ class Judge:
         pointing, team = self._pointing, self._pointing.team
         tiles = [tile for tile in pointing.tiles if not tile.chunk.circles and tile.chunk.detector not in dropped]
         allowed = self._usual_on_sources(tiles) * (_SUSPECT if first_round else _GUILTY)
-        with team.together():
-            mine = team.map(lambda tile: self._sightings(tile, allowed), tiles)
-        sightings = [seen for share in team.gather(mine) for of_tile in share for seen in of_tile]
-        return unless_the_sky_did_it(sightings, self._equations, 5 * self._crossing_samples)
+
+        def search(tiles: list[Tile], misfit: Misfit | None) -> tuple[list[Sighting], list[Tile]]:
+            """The glitches of all ranks, and this rank's tiles in which anything was seen."""
+            with team.together():
+                mine = team.map(lambda tile: self._sightings(tile, allowed, misfit), tiles)
+            sightings = [seen for share in team.gather(mine) for of_tile in share for seen in of_tile]
+            eventful = [tile for tile, of_tile in zip(tiles, mine, strict=True) if of_tile]
+            return unless_the_sky_did_it(sightings, self._equations, 5 * self._crossing_samples), eventful
+
+        found, eventful = search(tiles, None)
+        if any(seen.below_sky for seen in found):  # only then is the misfit worth a pass over the data
+            found, _ = search(eventful, Misfit(pointing, tiles, self._off_sources, self._crossing_samples))
+        return found
 
     def _stretch(self, tile: Tile, x: Array, off_sources: bool) -> _Stretch:
         pointing, rows = self._pointing, self._pointing.of(tile)
@@ -74,6 +84,12 @@ class Judge:
         if tau_s := tile.chunk.undone_time_constant_s:  # the flags are for the samples as recorded
             residual = lagged(residual, tau_s * tile.chunk.sample_rate_hz)
         return _Stretch(first, residual, rows.without_templates().samples(x)[part], missing, pixels)
+
+    def _off_sources(self, tile: Tile) -> tuple[Array, Array]:
+        """A tile's residual, and its pixels, which are -1 where samples are missing."""
+        first, residual, _, missing, pixels = self._stretch(tile, self._apart, True)
+        own = slice(tile.start - first, tile.stop - first)
+        return residual[own], np.where(missing, -1, pixels)[own]
 
     def _on_sources(self, tile: Tile) -> tuple[Array, Array, Array]:
         """Samples on sources: their places in the stretch, their pixels' indices, and their residual less its drift."""
@@ -98,12 +114,12 @@ class Judge:
         around = positions_in(self._sources, Healpix_Base(self._pointing.nside, "NEST").neighbors(self._sources))
         return (others[:-1] + others[around].sum(axis=1)) ** 0.25
 
-    def _sightings(self, tile: Tile, allowed: Array) -> list[Sighting]:
+    def _sightings(self, tile: Tile, allowed: Array, misfit: Misfit | None) -> list[Sighting]:
         stretch = self._stretch(tile, self._apart, True)
-        first, residual, sky, missing, _ = stretch
+        first, residual, sky, missing, pixels = stretch
         if np.count_nonzero(~missing) < _FEWEST_SAMPLES:
             return []
-        found = pursue(residual, missing)
+        found = pursue(residual, missing, misfit.along(pixels) if misfit else None)
         if allowed.size:
             chosen, indices, rough = self._on_sources(tile)
             noise = robust_rms(np.diff(residual[~missing])) or 1.0
@@ -116,12 +132,12 @@ class Judge:
             return []
         contrast = maximum_filter1d(np.where(missing, -np.inf, sky), self._window)
         contrast -= minimum_filter1d(np.where(missing, np.inf, sky), self._window)
-        contrast[contrast < _STEEP * np.median(contrast[~missing])] = 0
-        return [_sighting(tile, stretch, contrast, Event(tile.chunk_index, *event)) for event in events]
+        steep = _STEEP * np.median(contrast[~missing])
+        return [_sighting(tile, stretch, contrast, steep, Event(tile.chunk_index, *event)) for event in events]
 
 
-def _sighting(tile: Tile, stretch: _Stretch, steep_contrast: Array, event: Event) -> Sighting:
-    """``event`` counts samples from the start of the stretch."""
+def _sighting(tile: Tile, stretch: _Stretch, contrast: Array, steep: float, event: Event) -> Sighting:
+    """``contrast`` is the map's change around each sample. ``event`` counts samples from the start of the stretch."""
     first, residual, _, _, pixels = stretch
     lo, hi = max(event.start - 1, 0), event.stop + 1
     around, seen = residual[lo:hi], pixels[lo:hi] >= 0
@@ -135,7 +151,8 @@ def _sighting(tile: Tile, stretch: _Stretch, steep_contrast: Array, event: Event
         pixel=int(pixels[peak]),
         pixels=np.unique(pixels[lo:hi][seen]),
         clock=(clock, zero + first + peak),
-        on_slope=bool(steep_contrast[peak] > size),
+        on_slope=bool(contrast[peak] > size and contrast[peak] >= steep),
+        below_sky=bool(contrast[peak] > size),
         shown_from=int(first + shown.start),
         shown=residual[shown].astype(np.float32),
     )

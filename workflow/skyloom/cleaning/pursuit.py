@@ -54,18 +54,22 @@ class Found:
 
 
 class _Candidate(NamedTuple):
-    """A shape over samples ``start:stop``, for which ``flagged`` would go, and a ``step`` be taken out."""
+    """A shape over samples ``start:stop``, for which ``flagged`` would go. A step's ``height`` is taken out."""
 
     sigmas: float
     start: int
     stop: int
     flagged: tuple[int, int]
-    step: float = 0.0
+    height: float
+    is_step: bool = False
     lasts: bool = False
 
 
-def pursue(residual: Array, missing: Array) -> Found:
-    """``missing`` samples are not used, and flagged only under what lasts."""
+def pursue(residual: Array, missing: Array, misfit: Array | None = None) -> Found:
+    """``missing`` samples are not used, and flagged only under what lasts.
+
+    ``misfit`` is the rms of the sky that is left in each sample. An event must stand out from that too.
+    """
     found = Found(np.zeros(len(residual)), np.zeros(len(residual), bool), np.zeros(len(residual), bool))
     values, predictor = residual.copy(), Predictor.fit(residual, missing)
     for number in range(_MOST_PASSES):
@@ -75,18 +79,19 @@ def pursue(residual: Array, missing: Array) -> Found:
         if number in _REFITS:
             predictor = Predictor.fit(values, gaps) or predictor
         values = predictor.filled(values, gaps)
-        events = _strongest(predictor, values, gaps)
+        events = _strongest(predictor, values, gaps, misfit)
         for event in events:
             span = slice(max(event.flagged[0], 0), event.flagged[1])
-            if event.step:
+            if event.is_step:
                 place = sum(event.flagged) // 2
-                values[place:] -= event.step
+                values[place:] -= event.height
                 found.steps[place] = max(event.sigmas, found.steps.get(place, 0.0))
             found.sigmas[span] = np.maximum(found.sigmas[span], event.sigmas)
             found.lasting[span] |= event.lasts
         gaps = missing | (found.sigmas > 0)
         if (not events or number >= 2) and gaps.mean() <= _MOST_MISSING:
-            bursts = _bursts(predictor, predictor.filled(values, gaps), missing, gaps & ~missing & ~found.lasting)
+            spikes = gaps & ~missing & ~found.lasting
+            bursts = _bursts(predictor, predictor.filled(values, gaps), missing, spikes, misfit)
             found.bursts |= bursts
             found.lasting |= bursts
             found.sigmas[bursts] = np.maximum(found.sigmas[bursts], SURE_SIGMAS)
@@ -103,12 +108,15 @@ def pursue(residual: Array, missing: Array) -> Found:
     return found
 
 
-def _strongest(predictor: Predictor, values: Array, gaps: Array) -> list[_Candidate]:
+def _strongest(predictor: Predictor, values: Array, gaps: Array, misfit: Array | None) -> list[_Candidate]:
     """Those that no stronger one nearby could explain."""
     weighed = predictor.weighed(values)
     weighed[gaps] = 0
     events, near_stronger = [], np.zeros(len(values), bool)
     for event in sorted(_candidates(predictor, weighed), reverse=True):
+        flagged = slice(max(event.flagged[0], 0), event.flagged[1])
+        if misfit is not None and abs(event.height) < SURE_SIGMAS * misfit[flagged].max():
+            continue
         if not near_stronger[max(event.start, 0) : event.stop].any():
             events.append(event)
             near_stronger[max(event.flagged[0] - predictor.reach, 0) : event.flagged[1] + predictor.reach] = True
@@ -130,8 +138,8 @@ def _candidates(predictor: Predictor, weighed: Array) -> Iterator[_Candidate]:
 
     count, sums = len(weighed), np.append(0, np.cumsum(weighed))
     for width in (width for width in _SPIKE_WIDTHS if 8 * width <= count):
-        for first, sigmas, _ in peaks(sums[width:] - sums[:-width], np.ones(width)):
-            yield _Candidate(sigmas, first, first + width, (first, first + width))
+        for first, sigmas, height in peaks(sums[width:] - sums[:-width], np.ones(width)):
+            yield _Candidate(sigmas, first, first + width, (first, first + width), height)
     for decay in (decay for decay in _TAIL_SAMPLES if 16 * decay <= count):
         scores = _tail_scores(weighed, np.exp(-1 / decay))
         for first, sigmas, height in peaks(scores, np.exp(-np.arange(8 * decay) / decay)):
@@ -139,14 +147,15 @@ def _candidates(predictor: Predictor, weighed: Array) -> Iterator[_Candidate]:
                 decay * (1 + 1.3 * np.log(max(abs(height * predictor.whitening[0]), 1)))
             )  # until it is faint
             # Beside a gap a plain spike fits this shape as well, and has the benefit of the doubt.
-            yield _Candidate(0.99 * sigmas, first, first + 3 * decay, (first - 1, first + length), lasts=True)
+            yield _Candidate(0.99 * sigmas, first, first + 3 * decay, (first - 1, first + length), height, lasts=True)
     for reach in (reach for reach in _STEP_REACHES if 4 * reach <= count):
         ramp = 1 - np.arange(reach) / reach
         shape = np.concatenate([-ramp[::-1], ramp])  # a step, less a slow ramp
         scores = _step_scores(sums, reach)
         for before, sigmas, _ in peaks(scores, shape):
             place, size = before + 1, float(scores[before] / _step_response(predictor, shape))
-            yield _Candidate(sigmas, place - reach, place + reach, (place - _STEP_MARGIN, place + _STEP_MARGIN), size)
+            flagged = place - _STEP_MARGIN, place + _STEP_MARGIN
+            yield _Candidate(sigmas, place - reach, place + reach, flagged, size, is_step=True)
 
 
 @kernel
@@ -183,10 +192,13 @@ def _step_response(predictor: Predictor, shape: Array) -> float:
     return float(predictor.weighed(np.pad(shape > 0, predictor.reach, "edge") * 1.0) @ np.pad(shape, predictor.reach))
 
 
-def _bursts(predictor: Predictor, values: Array, missing: Array, spikes: Array) -> Array:
+def _bursts(predictor: Predictor, values: Array, missing: Array, spikes: Array, misfit: Array | None) -> Array:
     """Stretches of raised variance: those over which the excess power has its largest sum, if that is large."""
     forward, backward = predictor.innovations(values), predictor.innovations(values[::-1])[::-1]
     noise = max(1.0, robust_rms(forward[~missing] if missing.any() else forward))
+    if misfit is not None:
+        louder = np.hypot(1, misfit * predictor.whitening[0] / noise)
+        forward, backward = forward / louder, backward / louder
     excess, largest_sum = _excess_power(forward, backward, noise, missing, spikes)
     if largest_sum <= _BURST_SUM:
         return np.zeros(len(excess), bool)

@@ -26,6 +26,7 @@ class Sighting(NamedTuple):
     """An event whose peak lies in the NESTED ``pixel``, one of its ``pixels``. ``size`` is its largest jump.
 
     ``clock`` is a clock's number, and its time in samples. ``shown`` is the residual from sample ``shown_from`` on.
+    An event is ``below_sky`` if the map changes by more than its size nearby, and ``on_slope`` if that is unusual.
     """
 
     event: Event
@@ -34,6 +35,7 @@ class Sighting(NamedTuple):
     pixels: Array
     clock: tuple[int, float]
     on_slope: bool
+    below_sky: bool
     shown_from: int
     shown: Array
 
