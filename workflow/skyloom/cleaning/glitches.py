@@ -28,6 +28,8 @@ _STEEP = 3.0  # times the map's usual change along the scan
 # On a source a glitch has strong echoes. So it goes on suspicion at first, and must stand out once they are gone.
 _SUSPECT, _GUILTY = 1.2, 3.0
 _SHOWN_SAMPLES = 100
+_FAR_BELOW = 3.0  # the sky's misfit is that far below the map's change nearby; a glitch's echoes are not
+_DOUBTFUL_SHARE = 0.1  # of what would be flagged; if the sky could explain less, its misfit is not worth a pass
 
 
 class _Stretch(NamedTuple):
@@ -67,7 +69,8 @@ class Judge:
             return unless_the_sky_did_it(sightings, self._equations, 5 * self._crossing_samples), eventful
 
         found, eventful = search(tiles, None)
-        if any(seen.below_sky for seen in found):  # only then is the misfit worth a pass over the data
+        lengths = np.array([seen.event.stop - seen.event.start for seen in found])
+        if lengths @ [seen.below_sky for seen in found] > _DOUBTFUL_SHARE * lengths.sum():
             found, _ = search(eventful, Misfit(pointing, tiles, self._off_sources, self._crossing_samples))
         return found
 
@@ -152,7 +155,7 @@ def _sighting(tile: Tile, stretch: _Stretch, contrast: Array, steep: float, even
         pixels=np.unique(pixels[lo:hi][seen]),
         clock=(clock, zero + first + peak),
         on_slope=bool(contrast[peak] > size and contrast[peak] >= steep),
-        below_sky=bool(contrast[peak] > size),
+        below_sky=bool(contrast[peak] > _FAR_BELOW * size),
         shown_from=int(first + shown.start),
         shown=residual[shown].astype(np.float32),
     )

@@ -19,6 +19,7 @@ _GEOMETRIC, _LOG_SCATTER = 0.53, 1.11
 _QUIET_SAMPLES, _QUIET_SHARE = 32, 0.2
 _BY_CHANCE = 1.3  # the quiet stretches of pure noise lie this far below the rest
 _SURE_SIGMAS = 2.0
+_LAGS = (1, 4)  # in half crossings: interpolation errs within a pixel, and a beam over several
 
 
 class Misfit:
@@ -35,23 +36,29 @@ class Misfit:
         crossing_samples: float,
     ) -> None:
         unknowns, searched = pointing.unknowns, set(tiles)
-        self._grid, self._lag = Healpix_Base(pointing.nside, "NEST"), max(1, round(crossing_samples / 2))
+        self._grid = Healpix_Base(pointing.nside, "NEST")
+        self._lags = [round(max(1, crossing_samples / 2) * lag) for lag in _LAGS]
 
         def add(tile: Tile, sums: Array) -> None:
-            if tile in searched:
-                log_bends, pixels = _log_bends(*residuals(tile), self._lag)
+            """For each pixel and lag: the count, the log bends, and the log bend of their tiles' quiet stretches."""
+            if tile not in searched:
+                return
+            residual, seen = residuals(tile)
+            for number, lag in enumerate(self._lags):
+                log_bends, pixels = _log_bends(residual, seen, lag)
                 if log_bends.size:
                     quiet = np.quantile(uniform_filter1d(log_bends, _QUIET_SAMPLES), _QUIET_SHARE)
                     places = unknowns.places_of(pixels)
-                    for column, values in enumerate((1.0, log_bends, quiet)):
+                    for column, values in enumerate((1.0, log_bends, quiet), 3 * number):
                         np.add.at(sums[:, column], places, values)
 
-        sums = pointing.accumulate(add, (len(unknowns.pixels), 3))
+        sums = pointing.accumulate(add, (len(unknowns.pixels), 3 * len(_LAGS)))
         unknowns.sum_pixels(sums)
-        own = unknowns.owned_pixels & (sums[:, 0] > 0)
+        own = unknowns.owned_pixels & sums.any(axis=1)
         pixels, sums = map(np.concatenate, zip(*pointing.team.gather((unknowns.pixels[own], sums[own])), strict=True))
         order = np.argsort(pixels)
-        self._pixels, self._sums = pixels[order], np.vstack([sums[order], np.zeros(3)])  # the last row is for no pixel
+        self._pixels = pixels[order]
+        self._sums = np.pad(sums[order], ((0, 1), (0, 0))).reshape(-1, len(_LAGS), 3)  # the last row is for no pixel
 
     def along(self, pixels: Array) -> Array:
         """Its rms at each of a scan's samples, from the pixel and its neighbours. Zero where noise explains it."""
@@ -61,8 +68,9 @@ class Misfit:
         count = np.maximum(count, 1)
         noise = _BY_CHANCE * np.exp(quiet / count + _SURE_SIGMAS * _LOG_SCATTER / np.sqrt(count))
         excess = np.sqrt((np.exp(2 * bends / count) - noise**2).clip(0)) * (crossed >= 0)
+        nearby = [maximum_filter1d(own[which], 4 * lag + 1) for own, lag in zip(excess, self._lags, strict=True)]
         # A second difference is about twice the size of what it is taken of.
-        return maximum_filter1d(excess[which], 4 * self._lag + 1) / (2 * _GEOMETRIC)
+        return np.max(nearby, axis=0) / (2 * _GEOMETRIC)
 
 
 def _log_bends(residual: Array, pixels: Array, lag: int) -> tuple[Array, Array]:

@@ -26,7 +26,7 @@ class Sighting(NamedTuple):
     """An event whose peak lies in the NESTED ``pixel``, one of its ``pixels``. ``size`` is its largest jump.
 
     ``clock`` is a clock's number, and its time in samples. ``shown`` is the residual from sample ``shown_from`` on.
-    An event is ``below_sky`` if the map changes by more than its size nearby, and ``on_slope`` if that is unusual.
+    Near an event ``on_slope`` the map changes unusually, and by more than its size; if ``below_sky``, by far more.
     """
 
     event: Event
