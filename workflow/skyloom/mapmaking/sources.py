@@ -15,7 +15,7 @@ from skyloom.core.parallel import Team
 from skyloom.mapmaking.equations import NormalEquations
 from skyloom.mapmaking.sharing.rows import Fill, filled_from
 from skyloom.mapmaking.sharing.tiling import Tile
-from skyloom.mapmaking.sharing.unknowns import submap_pixels
+from skyloom.mapmaking.sharing.unknowns import Unknowns, submap_pixels
 from skyloom.maps.pixels import in_nested_order, with_neighbours
 from skyloom.maps.skymap import SkyMap, as_map
 from skyloom.streams.model import Chunk, Stream
@@ -61,6 +61,22 @@ def bright_pixels(equations: NormalEquations, in_pixels: Array) -> Array:
     return with_neighbours(pointing.nside, with_neighbours(pointing.nside, bright))
 
 
+def usual_contrast(equations: NormalEquations, x: Array, share: float) -> float:
+    """The change in intensity within a square of four pixels that this share of the squares stay below."""
+    unknowns = equations.unknowns
+    if equations.pointing.nside == 1:
+        return 0.0
+    return _quantile(unknowns, _contrasts(unknowns.maps(x), equations.sky_blocks)[0], share)
+
+
+def _quantile(unknowns: Unknowns, contrast: Array, share: float) -> float:
+    """It comes from a histogram, which is the same on any number of ranks."""
+    seen = contrast[unknowns.owned_pixels[::4] & (contrast > 0)]
+    bins = np.clip((np.log2(seen) + _OCTAVES / 2) * _BINS_AN_OCTAVE, 0, _OCTAVES * _BINS_AN_OCTAVE - 1).astype(int)
+    below = np.cumsum(unknowns.team.sum(np.bincount(bins, minlength=_OCTAVES * _BINS_AN_OCTAVE)))
+    return float(2 ** (np.searchsorted(below, share * below[-1]) / _BINS_AN_OCTAVE - _OCTAVES / 2))
+
+
 def _joined(team: Team, pixels: Array) -> Array:
     return np.unique(np.concatenate(team.gather(pixels)))
 
@@ -71,11 +87,7 @@ def _standing_out(equations: NormalEquations, in_pixels: Array) -> Array:
     if equations.pointing.nside == 1:
         return np.zeros(0, int)
     contrast, sigmas = _contrasts(unknowns.maps(in_pixels), equations.white_blocks)
-    # The median comes from a histogram, which is the same on any number of ranks.
-    seen = contrast[unknowns.owned_pixels[::4] & (contrast > 0)]
-    bins = np.clip((np.log2(seen) + _OCTAVES / 2) * _BINS_AN_OCTAVE, 0, _OCTAVES * _BINS_AN_OCTAVE - 1).astype(int)
-    below = np.cumsum(unknowns.team.sum(np.bincount(bins, minlength=_OCTAVES * _BINS_AN_OCTAVE)))
-    typical = 2 ** (np.searchsorted(below, below[-1] / 2) / _BINS_AN_OCTAVE - _OCTAVES / 2)
+    typical = _quantile(unknowns, contrast, 0.5)
     squares = np.flatnonzero((contrast > _STANDS_OUT * typical) & (sigmas > _STANDS_OUT))
     return unknowns.pixels[submap_pixels(squares, 2)]
 

@@ -31,6 +31,13 @@ class Levels:
         pairs = zip(np.log(frequency_hz), self.log_factors, strict=True)
         return np.exp([np.interp(at, self.log_hz, factors) for at, factors in pairs])
 
+    def evened(self, below: float) -> "Levels":
+        """With one white level for all chunks whose factor on it is ``below`` this."""
+        factors = self.log_factors.copy()
+        if (quiet := np.exp(factors[:, -1]) < below).any():
+            factors[quiet, -1] = np.median(factors[quiet, -1])
+        return replace(self, log_factors=factors)
+
     def of_chunk(self, row: int, model: NoiseModel) -> NoiseModel:
         factors = self.log_factors[row]
         scaled = model.scaled(float(np.exp(factors[-1] / 2)))

@@ -17,14 +17,12 @@ from skyloom.streams.model import Stream
 
 NEGLIGIBLE_LOSS, _SMALL_LOSS, _HOPELESS_LOSS = 2e-3, 0.1, 0.95  # shares of the samples that a map absorbs
 _LEAST_KEPT = 0.02
-_USEFUL_CYCLES_A_CROSSING = 1.5
 
 
 class Pilot:
     """``nets`` are the chunks' white levels. ``nearest`` is the map-maker with nearest-pixel pointing.
 
     With ``may_thin``, the layout's thinned tiles are mapped alone, if they see each of their pixels often.
-    The map holds no sky above ``useful_cycles`` a sample.
     """
 
     def __init__(
@@ -43,8 +41,7 @@ class Pilot:
             raise TooLittleNoise(
                 f"{white}: at 'nside' {rough.nside} the map absorbs nearly every good sample; lower nside"
             )
-        crossing_samples = self.nearest.pointing.samples_per_crossing(self._layout.judged)
-        self.useful_cycles: float = _USEFUL_CYCLES_A_CROSSING / crossing_samples
+        self.crossing_samples: float = self.nearest.pointing.samples_per_crossing(self._layout.judged)
 
     def fit(self) -> Fit:
         """A bright, smooth sky leaves a staircase in the residual. Taken for noise, that would erase the sky."""

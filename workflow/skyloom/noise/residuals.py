@@ -117,9 +117,17 @@ class Residuals:
         return _as_recorded(Periodogram(modes, log_frequency, power, modes), self._stream.chunks)
 
     def estimate(
-        self, sums: Periodogram, useful_cycles: float, per_chunk: bool, coarse: Mapping[str, Periodogram]
+        self,
+        sums: Periodogram,
+        useful_cycles: float,
+        per_chunk: bool,
+        coarse: Mapping[str, Periodogram],
+        even_rms: float,
     ) -> NoiseEstimate:
-        """The sky has no power above ``useful_cycles`` a sample. ``coarse`` stands in for some detectors' sums."""
+        """The sky has no power above ``useful_cycles`` a sample. ``coarse`` stands in for some detectors' sums.
+
+        A detector's chunks with less white noise in a sample than ``even_rms`` all get the same white level.
+        """
         chunks, team = self._stream.chunks, self._layout.team
         rows: dict[str, list[int]] = {}
         for row, chunk in enumerate(chunks):
@@ -129,7 +137,7 @@ class Residuals:
         with team.together():
             for name, own in team.share(list(rows.items()), [1] * len(rows)):
                 given = _as_recorded(coarse[name][None], [chunks[own[0]]]) if name in coarse else sums[own]
-                mine |= _detector_spectra([chunks[row] for row in own], given, useful_cycles, per_chunk)
+                mine |= _detector_spectra([chunks[row] for row in own], given, useful_cycles, per_chunk, even_rms)
         spectra = dict(chain.from_iterable(share.items() for share in team.gather(mine)))
         fingerprints = {chunk_key(chunk): fingerprint(chunk) for chunk in chunks if chunk_key(chunk) in spectra}
         return NoiseEstimate(spectra=spectra, fingerprints=fingerprints, unit=self._stream.unit)
@@ -142,7 +150,7 @@ def _as_recorded(sums: Periodogram, chunks: Sequence[Chunk]) -> Periodogram:
 
 
 def _detector_spectra(
-    chunks: Sequence[Chunk], sums: Periodogram, useful_cycles: float, per_chunk: bool
+    chunks: Sequence[Chunk], sums: Periodogram, useful_cycles: float, per_chunk: bool, even_rms: float
 ) -> dict[str, NoiseSpectrum]:
     """The detector's own spectrum, then those of its chunks if they differ, or were asked for."""
 
@@ -155,6 +163,7 @@ def _detector_spectra(
         )
     whole, spectra = fitted(sums.pooled(), chunks[0]), {}
     if levels := chunk_levels(sums, whole.model):
+        levels = levels.evened((even_rms / whole.model.net) ** 2 / chunks[0].sample_rate_hz)
         whole = fitted(replace(sums, power=sums.power / levels.factors(sums.frequency_hz)).pooled(), chunks[0])
     for row, chunk in enumerate(chunks if levels or per_chunk else ()):
         own = sums[row][sums.power[row] > 0]

@@ -13,7 +13,7 @@ from skyloom.mapmaking.setup import Layout
 from skyloom.mapmaking.sharing.tiling import Tile
 from skyloom.mapmaking.signal.gaps import bridged_signal
 from skyloom.mapmaking.solver import MapMaker
-from skyloom.mapmaking.sources import bright_pixels
+from skyloom.mapmaking.sources import bright_pixels, usual_contrast
 from skyloom.noise.modes.finder import Found, ModeFinder
 from skyloom.noise.modes.own import OwnNoise
 from skyloom.noise.modes.windows import Series
@@ -31,6 +31,12 @@ _ALSO_IN_MAP = 0.2  # a map takes in far less of a line that is not in step with
 _DECISIVE_GAIN = 30.0
 _MOST_LEEWAY, _HARMLESS_ERROR = 0.25, 0.01
 _MOST_OVER_SKYLESS = 4.0  # white weights absorb some noise too
+# Weights rise no further above so many cycles in the crossing of a pixel. Above the first number a map holds no sky.
+# Above the second, an interpolated map has little but its kinks, and GLS would flatten the sky to be rid of them.
+_USEFUL_CYCLES, _SMOOTH_CYCLES = 1.5, 0.5
+# Where a quarter of the map changes by so many times the noise from pixel to pixel, unequal weights move a pixel's mean
+# by more than they lower its noise. What seems a chunk's own noise is then mostly the interpolation's error.
+_STEEP, _STEEPER_PART = 20.0, 0.75
 
 
 class Rounds:
@@ -49,6 +55,8 @@ class Rounds:
         self._finder = ModeFinder(self.stream, self.layout, shared_modes)
         self._detectors = np.unique([chunk.detector for chunk in stream.chunks], return_inverse=True)[1]
         self._skyless: Periodogram | None = None  # of the residual under white weights, which lose no sky
+        self._form = "nearest"  # of the latest map
+        self._even_rms = 0.0
         self.gain: float | None = None
         self.sums: Periodogram
 
@@ -77,7 +85,7 @@ class Rounds:
     def start_from_binned_map(self) -> None:
         """The paper's n~ = d - P (P^T P)^-1 P^T d."""
         pilot = Pilot(self.stream, self._settings, self.layout, np.ones(len(self.stream.chunks)))
-        maker, self._useful_cycles = pilot.nearest, pilot.useful_cycles
+        maker, self._crossing_samples = pilot.nearest, pilot.crossing_samples
         self.sums = self._residuals.of_data(maker, maker.binned(self.stream.chunks))
 
     def start(self) -> None:
@@ -89,7 +97,8 @@ class Rounds:
         raw = self._rough.of_data()
         # The search for modes reads the residual of more tiles than the thinned ones.
         pilot = Pilot(self.stream, self._settings, self.layout, white_levels(raw), may_thin=not self._finder)
-        fit, self._useful_cycles = pilot.fit(), pilot.useful_cycles
+        fit, self._crossing_samples = pilot.fit(), pilot.crossing_samples
+        self._form = fit.form
         self._pilot = fit if fit.layout is self.layout else None
         maker, x, residuals = fit.maker, fit.solution.x, Residuals(self.stream, fit.layout, fit.layout.thinned)
         bright = np.union1d(self._sources, bright_pixels(maker.equations, x))
@@ -107,7 +116,10 @@ class Rounds:
             self._lay_out(found)
 
     def estimate(self, per_chunk: bool = False) -> NoiseEstimate:
-        own = self._residuals.estimate(self.sums, self._useful_cycles, per_chunk, self._coarse)
+        cycles = _SMOOTH_CYCLES if self._form == "bilinear" else _USEFUL_CYCLES
+        own = self._residuals.estimate(
+            self.sums, cycles / self._crossing_samples, per_chunk, self._coarse, self._even_rms
+        )
         return own.with_shares(self.shares, self.stream)
 
     def fit_sky(self, *, last: bool = False) -> Fit:
@@ -136,7 +148,10 @@ class Rounds:
 
     def measure_noise(self, fit: Fit, *, restore: bool = True) -> None:
         """``restore`` puts back the noise that the map and the gaps absorb."""
-        before = self.shares
+        before, self._form = self.shares, fit.form
+        self._even_rms = 0.0
+        if fit.form == "bilinear":
+            self._even_rms = usual_contrast(fit.maker.equations, fit.solution.x, _STEEPER_PART) / _STEEP
         (self._measure_shared_noise if self._in_blocks else self._measure_own_noise)(fit, restore)
         decided = fit.form != "bilinear" or (self.gain or np.inf) >= _DECISIVE_GAIN
         same_modes = [len(own) for own in before.values()] == [len(own) for own in self.shares.values()]
