@@ -107,7 +107,10 @@ def test_noiseless_data_pass_unchanged():
 
 
 def test_the_command_keeps_its_input_reports_and_agrees_on_any_ranks():
-    sl.write_stream("tod.h5", spoilt(survey(count=12_000)))
+    stream, (scans, sample) = survey(3, count=12_000), np.divmod(np.arange(12_000), 1500)
+    gaps, levels = (sample < 4) & (scans > 0), 2000 * (-1) ** scans
+    levelled = replace(stream.chunks[2], signal=stream.chunks[2].signal + levels, flags=gaps)
+    sl.write_stream("tod.h5", replace(stream, chunks=[*spoilt(stream).chunks[:2], levelled]))
     before = hashlib.sha256(Path("tod.h5").read_bytes()).digest()
     for ranks in (1, 3):
         command(f"clean tod.h5 --nside 8 --output clean{ranks}.h5", ranks=ranks)
@@ -115,7 +118,8 @@ def test_the_command_keeps_its_input_reports_and_agrees_on_any_ranks():
     one, three = sl.read_stream("clean1.h5"), sl.read_stream("clean3.h5")
     assert [chunk.name for chunk in one.chunks] == [chunk.name for chunk in three.chunks]
     assert np.mean(flags_of(one, "d1") != flags_of(three, "d1")) < 1e-3
-    flagged = np.mean([flags_of(one, name) for name in one.detectors])
+    assert record("clean1.h5")["splits_at_gaps"] == record("clean3.h5")["splits_at_gaps"] == 7
+    flagged = np.mean([flags_of(one, name) for name in one.detectors]) - gaps.mean() / 3
     assert record("clean1.h5")["flagged_fraction"] == pytest.approx(flagged, rel=0.1)
     command("plot clean clean1.json --output clean.png")
     assert Path("clean.png").stat().st_size > 20_000
