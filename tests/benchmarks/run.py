@@ -122,13 +122,15 @@ def stages(options):
     write_survey("tod.h5", sky)
     write_survey("flagged.h5", sky, flagged=True)
     write_survey("many.h5", sky, chunks=1020)
+    write_survey("smooth.h5", None)
     commands = {
         "one map": mapping("tod.h5"),
         "noise estimate": [*SKYLOOM, "noise", "tod.h5", "--nside", NSIDE, "--output", "noise.h5"],
         "clean": [*SKYLOOM, "clean", "tod.h5", "--nside", NSIDE, "--output", "clean.h5"],
         "a map with 6% flagged": mapping("flagged.h5"),
         "a map of 1,020 chunks": mapping("many.h5"),
-        "a map with bilinear pointing": mapping("tod.h5", "--pointing", "bilinear"),
+        "a smooth sky, with --pointing bilinear": mapping("smooth.h5", "--pointing", "bilinear"),
+        "the same with the pointing chosen": mapping("smooth.h5"),
     }
     medians = alternated(commands, options.repeats)
     for name, (seconds, peak_mb) in medians.items():

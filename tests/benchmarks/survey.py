@@ -22,10 +22,12 @@ def write_survey(path, sky, *, circles=CIRCLES, chunks=1, turns=1, spinner=None,
     """One turn a period unless ``turns``; then period and phase are kept. Polarised skies get a half-wave plate.
 
     With ``flagged``, 6% of the samples are, in runs of 1 to 40.
+    With no ``sky``, one is drawn that varies within pixels.
     """
-    polarised = len(sky.columns["values"]) == 3
+    polarised = sky is not None and len(sky.columns["values"]) == 3
     settings = {"sample_rate_hz": RATE_HZ, "periods": circles, "period_s": 60 * turns, "hwp_hz": 1.3713 * polarised}
     settings |= {"spinner": {"step_arcmin": 2.5 * CIRCLES / circles, "precession_deg": 0} | (spinner or {})}
+    settings["sky"] = {"nside": NSIDE, "fwhm_arcmin": 33} | ({} if sky else {"sampling": "smooth"})
     stream = sl.simulate(settings | {"detectors": [LAW | law], "chunk_periods": circles // chunks}, sky=sky)
 
     def explicit(chunk):
