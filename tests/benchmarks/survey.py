@@ -27,7 +27,7 @@ def write_survey(path, sky, *, circles=CIRCLES, chunks=1, turns=1, spinner=None,
     polarised = sky is not None and len(sky.columns["values"]) == 3
     settings = {"sample_rate_hz": RATE_HZ, "periods": circles, "period_s": 60 * turns, "hwp_hz": 1.3713 * polarised}
     settings |= {"spinner": {"step_arcmin": 2.5 * CIRCLES / circles, "precession_deg": 0} | (spinner or {})}
-    settings["sky"] = {"nside": NSIDE, "fwhm_arcmin": 33} | ({} if sky else {"sampling": "smooth"})
+    settings["sky"] = {"nside": NSIDE, "fwhm_arcmin": 33} | ({} if sky else {"sampling": "exact"})
     stream = sl.simulate(settings | {"detectors": [LAW | law], "chunk_periods": circles // chunks}, sky=sky)
 
     def explicit(chunk):

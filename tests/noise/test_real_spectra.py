@@ -7,6 +7,8 @@ import pytest
 import skyloom as sl
 from patches import errors, mapped, observed, waves
 from skyloom.mapmaking import setup
+from skyloom.noise.fit import fit_spectrum
+from skyloom.noise.periodogram import Periodogram, bin_edges_hz, binned_periodogram
 from support import (
     assert_refused,
     command,
@@ -174,3 +176,11 @@ def test_a_pilot_map_of_a_part_of_a_long_stream_gives_the_same_estimate(monkeypa
     assert part != whole
     assert (part.net, part.knee_hz, part.alpha) == pytest.approx((whole.net, whole.knee_hz, whole.alpha), rel=5e-3)
     assert part.power(np.array([3e-4, 3e-3, 0.3])) == pytest.approx([11, 2, 1.01], rel=0.1)
+
+
+def test_the_lowest_modes_of_very_many_stretches_do_not_speak_against_the_law():
+    stretches = drawn(lambda f: 1 + 0.1 / f, 3000 * 100).reshape(3000, 100)
+    sums = sum(binned_periodogram(stretch, 1.0, bin_edges_hz(0.004, 0.5)) for stretch in stretches)
+    spectrum = fit_spectrum(Periodogram(*sums, sums[0]), 0.0, np.inf)
+    assert spectrum.power[0] < 0.85 * (1 + 0.1 / spectrum.frequency_hz[0])
+    assert not spectrum.misfit

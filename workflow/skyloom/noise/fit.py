@@ -13,6 +13,8 @@ STEEPEST, _USUAL_SLOPE = -4.0, -1.3
 _MOST_STEPS = 200
 _SURE_SIGMAS = 5.0
 _HARMLESS = 1.07  # a misfit by less than this factor changes neither a map nor its covariance enough to tell
+# Under 1/f noise, cosine mode k of a stretch holds about 0.3 / k less than P(f). Very long data would show that.
+_LOWEST_MODE_BIAS = 0.5
 
 
 def fit_spectrum(sums: Periodogram, f_min_hz: float, highest_useful_hz: float) -> NoiseSpectrum:
@@ -104,7 +106,8 @@ def _misfit(frequency_hz: Array, ratio: Array, modes: Array) -> str:
         starts = np.unique(bands, return_index=True)[1]
         count = np.add.reduceat(modes, starts)
         mean, log_hz = (np.add.reduceat(modes * values, starts) / count for values in (ratio, np.log(frequency_hz)))
-        sigmas = np.abs(chi_square_sigmas(mean, count)) * (np.abs(np.log(mean)) > np.log(_HARMLESS))
+        harmless = _HARMLESS + _LOWEST_MODE_BIAS * frequency_hz[0] / np.exp(log_hz)
+        sigmas = np.abs(chi_square_sigmas(mean, count)) * (np.abs(np.log(mean)) > np.log(harmless))
         band = np.argmax(sigmas)
         worst = max(
             worst, (sigmas[band], f"the noise is {mean[band]:.3g} times the law near {np.exp(log_hz[band]):.3g} Hz")
