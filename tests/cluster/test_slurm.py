@@ -1,10 +1,13 @@
 """On a real two-node SLURM, and a really full disk. Both need root, so only .ci/run sets SKYLOOM_TEST_CLUSTER."""
 
+import contextlib
 import os
 import shutil
 import subprocess
+import time
 from pathlib import Path
 
+import psutil
 import pytest
 import yaml
 from cluster.solving import (
@@ -82,6 +85,17 @@ def test_a_cancelled_solve_is_retried_from_its_checkpoint(submit):
     assert fits_values("results/map.fits") == pytest.approx(fits_values("whole.fits"), abs=1e-4)
 
 
+def hold_until_out_of_time(solver, job):
+    """SLURM looks at time limits only every 30 s. A solver that it woke meanwhile could finish, so it is held again."""
+    run("scontrol", "update", f"JobId={job}", "EndTime=now+5")
+    with contextlib.suppress(psutil.NoSuchProcess):
+        while run("squeue", "--noheader", "--job", job, "--format", "%T").stdout.strip() == "RUNNING":
+            solver.suspend()
+            time.sleep(0.2)
+        time.sleep(2)  # for SLURM's SIGTERM to arrive
+        solver.resume()
+
+
 def test_a_one_rank_job_saves_on_usr1_on_scancel_and_at_its_time_limit(submit):
     slow_project({"partition": "debug"})  # no checkpoint falls due in this test
     workflow = submit()
@@ -95,7 +109,7 @@ def test_a_one_rank_job_saves_on_usr1_on_scancel_and_at_its_time_limit(submit):
 
     solver = held_solver(workflow)
     job = solver.environ()["SLURM_JOB_ID"]
-    timed_out = save_on_sigterm(solver, lambda: run("scontrol", "update", f"JobId={job}", "EndTime=now+5"), workflow)
+    timed_out = save_on_sigterm(solver, lambda: hold_until_out_of_time(solver, job), workflow)
 
     assert workflow.wait(timeout=300) == 0
     assert run("sacct", "--noheader", "-X", "--job", job, "--format", "State").stdout.split() == ["TIMEOUT"]
