@@ -13,7 +13,7 @@ from scipy.ndimage import uniform_filter1d
 from skyloom.core.arrays import Array, robust_rms
 from skyloom.mapmaking.setup import Layout
 from skyloom.mapmaking.sharing.tiling import Tile
-from skyloom.mapmaking.signal.gaps import bridge_gaps, bridged_signal
+from skyloom.mapmaking.signal.gaps import bridge_gaps, bridged_signal, can_bridge
 from skyloom.mapmaking.signal.pointing import Pointing
 
 _WINDOW_CROSSINGS, _BLOCK_WINDOWS = 8, 3  # the running mean that takes out drifts, and the blocks
@@ -91,7 +91,7 @@ def _regress(pointing: Pointing, detectors: Collection[str], window: int) -> dic
             data, good, pixel, blocks = read(tile)
             scanned = [maps[pixel, (sets(blocks) + shift) % 3] for shift in (1, 2)]
             good &= np.isfinite(scanned[0] + scanned[1])
-            if good.reshape(1 if tile.half else tile.rows, -1).any(axis=1).all():
+            if can_bridge(~good, tile):
                 for values in scanned:
                     bridge_gaps(values, ~good, tile)
                 a, b = (fast(values, tile) * good for values in scanned)

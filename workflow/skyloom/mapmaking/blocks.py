@@ -19,12 +19,12 @@ class BlockSolver:
     def __init__(self, blocks: Array) -> None:
         self._blocks = np.ascontiguousarray(blocks) if blocks.shape[1] == 1 else blocks
 
-    def solve(self, values: Array, out: Array, scale: float = 1.0) -> None:
+    def solve(self, values: Array, out: Array) -> None:
         """Both arrays are flat, with the Stokes parameters of each pixel side by side."""
-        _solve(self._blocks, values, out, scale)
+        _solve(self._blocks, values, out, 1.0)
 
     def solve_maps(self, maps: Array, out: Array, scale: float, team: Team) -> None:
-        """The same for arrays with a row for each pixel, on the team's threads."""
+        """The same times ``scale``, for arrays with a row for each pixel, on the team's threads."""
         team.in_slices(lambda part: _solve(self._blocks[part], maps[part].ravel(), out[part].ravel(), scale), len(maps))
 
     def root(self, maps: Array, *, transposed: bool = False) -> Array:

@@ -15,7 +15,7 @@ from skyloom.core.compiled import kernel
 from skyloom.mapmaking.blocks import reciprocal_condition
 from skyloom.mapmaking.equations import NormalEquations
 from skyloom.mapmaking.sharing.tiling import Tile, units
-from skyloom.mapmaking.signal.gaps import bridge_gaps
+from skyloom.mapmaking.signal.gaps import bridge_gaps, can_bridge
 from skyloom.mapmaking.signal.nearest import NearestColumns
 from skyloom.mapmaking.signal.tile_pointing import TilePointing
 from skyloom.maps.pixels import FRACTION_STEPS, pixels_and_fractions
@@ -72,7 +72,7 @@ def gather_evidence(
         series = [equations.residual(x, chunks, tile, rows), equations.fitted(x, tile, rows.without_templates())]
         series += [_within_pixels(tile, rows, pointing.nside, gradients)] if slopes else []
         stacked = np.array([values[tile.core] for values in series])
-        if not bad.reshape(1 if tile.half else tile.rows, -1).all(axis=1).any():
+        if can_bridge(bad, tile):
             for values in stacked[1:]:
                 bridge_gaps(values, bad, tile)
         elif tile.block is None:

@@ -12,7 +12,7 @@ from ducc0.fft import dct
 from skyloom.core.arrays import Array, true_runs
 from skyloom.mapmaking.equations import NormalEquations
 from skyloom.mapmaking.sharing.tiling import Tile, units
-from skyloom.mapmaking.signal.gaps import bridge_gaps
+from skyloom.mapmaking.signal.gaps import bridge_gaps, can_bridge
 from skyloom.streams.model import Chunk
 
 _OCTAVES, _LONGEST_PIECE = 17, 1 << 16
@@ -48,7 +48,7 @@ def sky_left(
             fitted = equations.fitted(x, tile, pointing.of(tile).without_templates())
             series = np.array([residual, early_residual, fitted[tile.core]])
             bad |= unseen
-            if not bad.reshape(1 if tile.half else tile.rows, -1).all(axis=1).any():
+            if can_bridge(bad, tile):
                 for values in series:
                     bridge_gaps(values, bad, tile)
                 own, other, sky = dct(series[:, : terms[0].size].reshape(3, -1, length), 2, (2,), 1)

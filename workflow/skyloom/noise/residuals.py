@@ -11,7 +11,7 @@ from skyloom.core.errors import Refusal
 from skyloom.instrument.lag import noise_gain
 from skyloom.mapmaking.setup import Layout
 from skyloom.mapmaking.sharing.tiling import Tile, units
-from skyloom.mapmaking.signal.gaps import bridge_gaps, bridged_signal
+from skyloom.mapmaking.signal.gaps import bridge_gaps, bridged_signal, can_bridge
 from skyloom.mapmaking.solver import MapMaker
 from skyloom.noise.fit import fit_spectrum
 from skyloom.noise.levels import chunk_levels
@@ -73,7 +73,7 @@ class Residuals:
 
         def scanned(tile: Tile) -> tuple[Array, float]:
             values, bad = maker.pointing.of(tile).samples(x)[tile.core], tile.chunk.bad(tile.start, tile.stop)
-            if bad is not None and not bad.reshape(1 if tile.half else tile.rows, -1).all(axis=1).any():
+            if bad is not None and can_bridge(bad, tile):
                 bridge_gaps(values, bad, tile)
             return values, 1.0
 

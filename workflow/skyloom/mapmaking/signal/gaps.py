@@ -26,6 +26,11 @@ def bridged_signal(chunk: Chunk, tile: Tile) -> Array:
     return tile.mirrored(signal[start - lo : stop - lo])
 
 
+def can_bridge(bad: Array, tile: Tile) -> bool:
+    """Whether the tile, or each of its circles, has a good sample to draw a line from."""
+    return not bad.reshape(1 if tile.half else tile.rows, -1).all(axis=1).any()
+
+
 def bridge_gaps(signal: Array, bad: Array, tile: Tile) -> None:
     width = len(signal) if tile.half else tile.step  # each circle has an offset of its own
     for values, missing in zip(signal.reshape(-1, width), bad.reshape(-1, width), strict=True):
