@@ -63,6 +63,15 @@ def test_a_stormy_scan_gets_louder_modes_of_its_own():
     assert 0.5 < shared[2] / shared[0] < 2
 
 
+def test_an_array_that_is_levelled_in_each_turnaround_is_warned_of(caplog):
+    case = Array(7, chunks=2, samples=1500).flag()
+    sweep = (np.arange(1500) // 61.7).astype(int)
+    for scan in case.scans:
+        scan["own"] += case.rng.normal(0, 100, (8, sweep[-1] + 1))[:, sweep]
+    assert sl.estimate_noise(case.stream(False), sl.MapSettings(nside=NSIDE), shared_modes=2, threads=1).shared_modes
+    assert "jumps across" in caplog.text
+
+
 def test_the_command_finds_the_same_on_three_ranks_and_refuses_what_cannot_be():
     case = Array(5).flag()
     sl.write_stream("tod.h5", case.stream(False), threads=1)

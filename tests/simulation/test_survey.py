@@ -13,12 +13,17 @@ def angles(count, **settings):
     return sl.simulate(settings | {"content": "noise"}).chunks[0].angles(0, count, None, True)
 
 
-def test_spinner_equals_a_chain_of_rotations():
+@pytest.mark.parametrize(("period_s", "rate_hz"), [(100, 8), (1000, 40)], ids=["few turns", "turns that repeat"])
+def test_spinner_equals_a_chain_of_rotations(period_s, rate_hz):
     detector = {"offset_deg": 4.0, "offset_direction_deg": 150.0, "pol_angle_deg": 20.0}
     spinner = {"spin_rpm": 2, "opening_angle_deg": 70, "step_arcmin": 600, "precession_deg": 0}
-    theta, phi, psi = angles(4000, detectors=[detector], spinner=spinner, period_s=100, hwp_hz=0.3)
-    time_s = np.arange(4000) / 8
-    longitude = np.degrees(2.1e-4) + 10 * (time_s // 100)
+    survey = {"detectors": [detector], "spinner": spinner, "period_s": period_s, "sample_rate_hz": rate_hz}
+    chunk = sl.simulate(survey | {"hwp_hz": 0.3, "content": "noise"}).chunks[0]
+    start, stop = 77, 3 * period_s * rate_hz + 5
+    (theta, phi, psi), time_s = chunk.angles(start, stop, None, True), np.arange(start, stop) / rate_hz
+    assert np.array_equal(chunk.period[start:stop], time_s // period_s)
+    assert np.exp(1j * chunk.phase[start:stop]) == pytest.approx(np.exp(2j * np.pi * time_s / 30))
+    longitude = np.degrees(2.1e-4) + 10 * (time_s // period_s)
     steps = np.array([longitude, 90 + 0 * time_s, 180 + 12 * time_s]).T
     body = Rotation.from_euler("ZYZ", steps, degrees=True) * Rotation.from_euler("Y", 70, degrees=True)
     matrices = (body * Rotation.from_euler("ZYZ", [150, 4, 20 - 150], degrees=True)).as_matrix()

@@ -62,6 +62,13 @@ def test_a_pause_off_the_beat_or_a_long_one_starts_a_chunk(pause):
     assert (timing.strides[999], timing.rate_hz) == (0, pytest.approx(25, rel=1e-9))
 
 
+@pytest.mark.parametrize("stated_hz", [None, 25])
+def test_pauses_a_little_off_the_beat_do_not_bias_the_rate(stated_hz):
+    scans = UNBROKEN // 50
+    timing = fitted(UNBROKEN + 20 * scans, (UNBROKEN + 20.25 * scans) / 25, stated_hz)
+    assert (timing.rate_hz, set(timing.strides), timing.doubts) == (pytest.approx(25, rel=1e-9), {1, 21}, ())
+
+
 @pytest.mark.parametrize("stated_hz", [5, 10.3, 20])
 def test_a_stated_rate_is_held_against_the_times(stated_hz):
     timing = fitted(UNBROKEN, UNBROKEN / 10, stated_hz)

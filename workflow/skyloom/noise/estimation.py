@@ -71,7 +71,7 @@ def estimate_noise(
     estimate = rounds.estimate(options.per_chunk)
     del rounds  # frees the pointing
     _say_what_failed(estimate, stream)
-    if not estimate.shared_modes and (jumps := find_jumps(used, settings, team)):
+    if jumps := find_jumps(used, settings, team, under_modes=bool(estimate.shared_modes)):
         log.warning(
             "%s: the level of 'signal' jumps across %d gaps, which passes for red noise, and a map under this "
             "estimate may lose most of its sky; run `skyloom clean` first, or give each scan a chunk of its own",

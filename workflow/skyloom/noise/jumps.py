@@ -38,8 +38,8 @@ class Gap(NamedTuple):
     stop: int
 
 
-def find_jumps(stream: Stream, settings: MapSettings, team: Team) -> list[Gap]:
-    """Every gap of each kind at which the level jumps."""
+def find_jumps(stream: Stream, settings: MapSettings, team: Team, *, under_modes: bool = False) -> list[Gap]:
+    """Every gap of each kind at which the level jumps. ``under_modes`` says that the detectors share noise."""
     if all(chunk.flags is None for chunk in stream.chunks):
         return []
     stream = without_lag(stream).with_chunks(lambda chunk: replace(chunk, noise=None))
@@ -51,6 +51,8 @@ def find_jumps(stream: Stream, settings: MapSettings, team: Team) -> list[Gap]:
 
     # Most data show at a glance that they run on smoothly. The others may owe their jumps to the sky.
     suspects = _jumping(layout, layout.thinned, data, data, _random_walk)
+    if suspects and under_modes:  # an atmosphere drifts faster than a random walk, and outshines the sky
+        suspects &= _jumping(layout, layout.thinned, data, data, lambda values, lag: _drift(values, lag) / 2)
     if not suspects:
         return []
     try:

@@ -3,6 +3,8 @@
 Every scan turns the focal plane about an axis: the spin axis, or the zenith.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,12 +59,34 @@ class Track(Section):
 
     def __call__(self, start: int, stop: int, polarised: bool) -> Angles:
         angles, plane = np.empty((2 + polarised, stop - start)), self._focal_plane()
-        for first, last in slabs(0, stop - start, _CACHED_SAMPLES):
-            samples = self._samples(start + first, start + last)
-            angles[:, first:last] = _look(*self._attitude(samples), *plane, polarised)[: len(angles)]
-            if polarised and self.hwp_hz:
-                angles[2, first:last] += self._plate_psi(samples)
+        self._fill(angles, start, lambda samples: _look(*self._attitude(samples), *plane, polarised)[: len(angles)])
+        if polarised and self.hwp_hz:
+            angles[2] += self._plate_psi(self._samples(start, stop))
         return Angles(*angles)
+
+    def _fill(self, out: Array, start: int, of_samples: Callable[[Array], Array]) -> Array:
+        """Fill the last axis with a function of the attitude. Where a period's turns repeat, one is worked out."""
+        stop, turn = start + out.shape[-1], self._repeating_turn()
+        if not turn:
+            for first, last in slabs(start, stop, _CACHED_SAMPLES):
+                out[..., first - start : last - start] = of_samples(self._samples(first, last))
+            return out
+        period_start = start - (self.first_sample + start) % self.period_samples
+        for edge in range(period_start, stop, self.period_samples):
+            first, last = max(edge, start), min(edge + self.period_samples, stop)
+            once = of_samples(self._samples(first, min(first + turn, last)))
+            for lo, hi in slabs(first - start, last - start, turn):
+                out[..., lo:hi] = once[..., : hi - lo]
+        return out
+
+    def _repeating_turn(self) -> int:
+        """The samples in a turn, if each period repeats it exactly and often enough to gain by that; else zero."""
+        scan = self.spinner
+        if not scan or scan.wobble_arcmin or scan.spin_drift:
+            return 0
+        turn = self.sample_rate_hz * 60 / scan.spin_rpm
+        gains = turn >= _BLOCK and self.period_samples >= max(2 * turn, _CACHED_SAMPLES)
+        return int(turn) if gains and turn == int(turn) else 0
 
     def _plate_psi(self, samples: Array) -> Array:
         """An ideal plate mirrors the polariser about its own axis."""
@@ -72,12 +96,12 @@ class Track(Section):
     def columns(self, length: int) -> dict[str, Any]:
         """The fields of a Chunk that this track supplies."""
         readers: dict[str, Any] = {
-            "period": lambda lo, hi: self.period(self._samples(lo, hi)),
+            "period": lambda lo, hi: self._fill(np.empty(hi - lo, np.int32), lo, self.period),
         }
         if self.hwp_hz:
             readers["plate_psi"] = lambda lo, hi: self._plate_psi(self._samples(lo, hi))
         if spinner := self.spinner:
-            readers["phase"] = lambda lo, hi: _spin_phase(self, spinner, self._samples(lo, hi))
+            readers["phase"] = lambda lo, hi: self._fill(np.empty(hi - lo), lo, partial(_spin_phase, self, spinner))
         elif not self.precessing:  # whose turns do not repeat, so that their phase is of no use
             readers["azimuth"] = lambda lo, hi: -self._attitude(self._samples(lo, hi)).phase
         return polarised_pointing(length, self) | {name: Computed(length, read) for name, read in readers.items()}

@@ -42,7 +42,7 @@ def fit_times(time_s: Array, source: object, stated_hz: float | None, directions
     else:
         strides = _strides(time_s, stated_hz, source)
     step_s, residuals = _line(time_s, strides)
-    rate_hz, scatter = 1 / step_s, float(np.ptp(residuals))
+    rate_hz, scatter = 1 / _between_gaps(time_s, strides, step_s), float(np.ptp(residuals))
     if stated_hz and abs(stated_hz / rate_hz - 1) <= _RATE_TOLERANCE + min(scatter / len(time_s), 0.05):
         rate_hz = stated_hz
     elif stated_hz:
@@ -75,6 +75,15 @@ def _line(time_s: Array, strides: Array) -> tuple[float, Array]:
     places, times_s = centred(np.append(0.0, np.cumsum(strides))), centred(time_s)
     step_s = float(places @ times_s / (places @ places))
     return step_s, times_s / step_s - places
+
+
+def _between_gaps(time_s: Array, strides: Array, step_s: float) -> float:
+    """The step of the unbroken stretches, if that surely differs: gaps that all end early or late bias the line's."""
+    if not (np.any(strides > 1) and np.any(strides == 1)):
+        return step_s
+    own_s, residuals = _line(time_s, np.where(strides > 1, 0, strides))
+    stretch_samples = len(time_s) / (1 + np.count_nonzero(strides != 1))
+    return own_s if abs(own_s / step_s - 1) > 3 * np.ptp(residuals) / stretch_samples else step_s
 
 
 def _strides(time_s: Array, stated_hz: float | None, source: object) -> Array:
