@@ -144,6 +144,7 @@ calibrate:  # Calibration.
   enabled: null  # Fit the gains against the dipoles, and take out both. null: only for a simulation with the orbital dipole.
   mask: null  # A HEALPix file; sky where it is 0 stays out of the fit.
   mask_frame: null  # Needed if the mask's header does not say.
+  mask_column: null  # The mask's column. null: the first.
 
 average:  # Circle averaging.
   enabled: null  # Average each period into one circle. null: only a simulated spinner with no plate or shared noise.

@@ -3,13 +3,14 @@
 import shlex
 from pathlib import Path
 
+import healpy as hp
 import numpy as np
 import pytest
 import skyloom as sl
 import yaml
 from calibration_cases import Year
 from PIL import Image
-from support import ROOT, call, fits_values, run
+from support import ROOT, call, fits_values, record, run
 
 SURVEY = {
     "orbital_dipole": True,
@@ -68,6 +69,15 @@ def test_the_rules_calibrate_between_cleaning_and_the_rest():
     assert all("results/calibrated.h5" in words[name] for name in ("noise.h5", "map.fits", "binned.fits"))
     assert {"--like=results/calibrated.h5", "calibrate.enabled=true"} <= set(words["1-3.h5"])
     assert "results/calibrated.json" in words["gains.png"] and "day.h5" in words["time_constants.png"]
+
+
+def test_the_mask_is_the_column_that_is_named():
+    year, keep = Year(nside=4), np.arange(192) // 16 != 5
+    spoilt = np.where(keep[year.pixels], 0, np.random.default_rng(0).normal(0, 500, len(year.pixels)))
+    sl.write_stream("raw.h5", year.stream(year.signal + spoilt))
+    hp.write_map("mask.fits", [np.ones(192), keep], coord="E", column_names=["ALL", "CUT"], dtype=float)
+    call("calibrate raw.h5 --nside 4 --mask mask.fits --mask-column CUT --threads 1 --output calibrated.h5")
+    assert record("calibrated.h5")["gains"]["d0"] == pytest.approx(year.gains[0], rel=1e-4)
 
 
 def test_importing_sets_a_time_constant_and_both_figures_are_drawn():

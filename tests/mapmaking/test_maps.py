@@ -189,7 +189,7 @@ def test_stacked_circles_precondition_as_well_as_single_ones(stokes, monkeypatch
         makers.append(MapMaker.for_stream(stream, settings, Team()))
         results.append(makers[-1].solve(stream.chunks))
     plain, single, stacked = results
-    assert makers[2].preconditioner[1].reduced.cost < makers[1].preconditioner[1].reduced.cost / 3
+    assert makers[2].preconditioner.reduced.cost < makers[1].preconditioner.reduced.cost / 3
     assert stacked.iterations <= min(single.iterations + 2, 0.6 * plain.iterations)
     assert stacked.sky.values == pytest.approx(plain.sky.values, abs=1e-3)
 
@@ -201,7 +201,7 @@ def test_auto_builds_no_reduced_problem_that_exceeds_the_memory(monkeypatch):
         monkeypatch.setattr(
             "skyloom.mapmaking.setup.pointing_budget_bytes", lambda *_, n=sample_bytes, **__: n * stream.samples
         )
-        chosen.append(MapMaker.for_stream(stream, sl.MapSettings(nside=32), Team()).preconditioner[0])
+        chosen.append(MapMaker.for_stream(stream, sl.MapSettings(nside=32), Team()).chosen_preconditioner[0])
     assert chosen == ["two-level", "diagonal"]
 
 

@@ -81,11 +81,9 @@ class GainFit:
     def chi_square(self, tiles: Sequence[Tile]) -> float:
         """For each degree of freedom, judged on ``tiles``."""
         equations = self.equations.maker.equations
-        unknowns = equations.unknowns
         variance = gather_evidence(equations, self.x, self.stream.chunks, tiles, slopes=False).variance
-        pixels = np.minimum(equations.hits, unknowns.stokes) @ unknowns.owned_pixels
-        absorbed = float(unknowns.team.sum(pixels + unknowns.owned[unknowns.gaps].sum())) / equations.samples
-        return float(variance * np.mean((self.response.mean_gains / self.weighed_gains) ** 2) / max(1 - absorbed, 0.01))
+        free = max(1 - equations.absorbed_share(), 0.01)
+        return float(variance * np.mean((self.response.mean_gains / self.weighed_gains) ** 2) / free)
 
     def _take(self, solution: Array) -> None:
         """Add a step, and linearise about the result."""

@@ -43,7 +43,7 @@ class GainSolver:
         equations, maker = self._equations, self._equations.maker
         z, own = r / equations.pixel_weight, maker.unknowns.zeros()
         own[equations.of_map] = r[equations.of_map]
-        z[equations.of_map] = maker.preconditioner[1](own)[equations.of_map]
+        z[equations.of_map] = maker.preconditioner(own)[equations.of_map]
         offsets = z[equations.of_offsets]
         for first, eigenvalues in self._drifts:
             part = offsets[first : first + len(eigenvalues)]

@@ -13,7 +13,7 @@ from skyloom.calibration.periods import find_periods
 from skyloom.calibration.report import CalibrationResult, summarise
 from skyloom.calibration.response import first_guess
 from skyloom.calibration.settings import CalibrationSettings
-from skyloom.core.arrays import Array, robust_rms
+from skyloom.core.arrays import robust_rms
 from skyloom.core.errors import Refusal
 from skyloom.core.frames import rotation_matrix
 from skyloom.core.parallel import Team
@@ -24,15 +24,14 @@ from skyloom.mapmaking.settings import MapSettings
 from skyloom.mapmaking.setup import Layout, build_weights
 from skyloom.mapmaking.solver import MapMaker, Solution
 from skyloom.mapmaking.sources import masked_sources
-from skyloom.maps.pixels import in_nested_order
-from skyloom.maps.skymap import SkyMap, as_map
+from skyloom.maps.skymap import SkyMap
 from skyloom.noise.estimation import estimate_noise
 from skyloom.noise.residuals import TooLittleNoise
 from skyloom.streams.constant import without_constant
 from skyloom.streams.held import with_short_chunks_held
 from skyloom.streams.model import Chunk, Stream
 from skyloom.streams.motion import Observer, with_velocity
-from skyloom.streams.select import flag_also, mask_sky
+from skyloom.streams.select import flag_also, kept_sky, mask_sky
 
 _POOREST_SCALE = 0.05
 _ROUGH_TOLERANCE = 1e-4  # of the maps that choose the pointing and measure the noise
@@ -77,14 +76,10 @@ class Calibration:
         self._given = with_velocity(without_constant(stream, team), options.observer)
         self._settings, self._team = replace(settings, method="gls", deconvolve_beams=False), team
         turned = with_short_chunks_held(self._given).in_frame(frame or stream.frame)
-        periods, keep = find_periods(turned, options.period_s, team), _kept_sky(mask, turned.frame)
-
-        def masked(stream: Stream) -> Stream:
-            return stream if keep is None else mask_sky(stream, keep)
-
+        periods, keep = find_periods(turned, options.period_s, team), kept_sky(mask, turned.frame)
         self._fit = GainFit(
-            first_guess(masked(turned), periods, team),
-            lambda response, amplitudes: masked(response.undone(turned, amplitudes)),
+            first_guess(mask_sky(turned, keep), periods, team),
+            lambda response, amplitudes: mask_sky(response.undone(turned, amplitudes), keep),
         )
         self._masked = masked_sources(source_mask, turned, settings.nside)
         self._measured = options.measure_noise or any(chunk.noise is None for chunk in turned.chunks)
@@ -179,16 +174,6 @@ class Calibration:
 
     def result(self) -> CalibrationResult:
         return summarise(self._fit, self._given, self._without_unfitted(self.unflagged), self._chi_square)
-
-
-def _kept_sky(mask: SkyMap | None, frame: str) -> Array | None:
-    """A NESTED boolean map in ``frame``."""
-    if mask is None:
-        return None
-    from skyloom.maps.resample import mask_weights  # healpy is slow to import
-
-    mask = as_map(mask, "mask")
-    return in_nested_order(mask_weights(mask, mask.nside, frame)) >= 0.5
 
 
 def _with_white_noise(stream: Stream, team: Team) -> Stream:

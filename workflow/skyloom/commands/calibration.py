@@ -7,7 +7,7 @@ import typer
 from skyloom.calibration.settings import CalibrationSettings
 from skyloom.commands.masks import SourceMask, read_mask
 from skyloom.commands.options import with_options
-from skyloom.commands.stage import FrameOption, Mask, MaskFrame, Output, Streams, Threads, stage
+from skyloom.commands.stage import FrameOption, Mask, MaskColumn, MaskFrame, Output, Streams, Threads, stage
 from skyloom.mapmaking.settings import LIMIT_KEYS, MODEL_KEYS, MapSettings
 
 
@@ -20,6 +20,7 @@ def calibrate(
     frame: FrameOption = None,
     mask: Mask = None,
     mask_frame: MaskFrame = None,
+    mask_column: MaskColumn = None,
     source_mask: SourceMask = None,
     source_mask_frame: MaskFrame = None,
     threads: Threads = None,
@@ -37,7 +38,7 @@ def calibrate(
             CalibrationSettings.taken_from(options),
             run.team,
             frame,
-            read_mask(mask, mask_frame),
+            read_mask(mask, mask_frame, mask_column),
             read_mask(source_mask, source_mask_frame),
         ).result()
         write_stream(output, result.stream, comm=run.team.comm, threads=threads)

@@ -7,8 +7,7 @@ import typer
 
 from skyloom.commands.masks import SourceMask, read_mask
 from skyloom.commands.options import with_options
-from skyloom.commands.spectra import MaskColumn
-from skyloom.commands.stage import FrameOption, Mask, MaskFrame, Output, Streams, Threads, stage
+from skyloom.commands.stage import FrameOption, Mask, MaskColumn, MaskFrame, Output, Streams, Threads, stage
 from skyloom.core.parallel import log
 from skyloom.mapmaking.settings import LIMIT_KEYS, MODEL_KEYS, MapSettings
 from skyloom.noise.settings import NoiseSettings

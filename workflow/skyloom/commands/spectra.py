@@ -6,13 +6,12 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from skyloom.commands.stage import Mask, MaskFrame, Output, Threads, stage
+from skyloom.commands.stage import Mask, MaskColumn, MaskFrame, Output, Threads, stage
 from skyloom.core.errors import Refusal
 from skyloom.core.frames import Frame
 from skyloom.spectra.settings import Weights
 
 MapColumn = Annotated[str | None, Option(help="The map's column, or three as I,Q,U; by default found by name.")]
-MaskColumn = Annotated[str | None, Option(help="The mask's column; by default the first.")]
 
 
 def difference(

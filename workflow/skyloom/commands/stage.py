@@ -38,6 +38,7 @@ NoiseFile = Annotated[Path | None, Option(help="A noise estimate, in place of th
 Tabulated = Annotated[bool, Option(help="The same as --noise-model table.")]
 FrameOption = Annotated[Frame | None, Option(help="Frame of the map; by default the stream's.")]
 Mask = Annotated[Path | None, Option(help="A HEALPix mask: 1 keeps, 0 cuts.")]
+MaskColumn = Annotated[str | None, Option(help="The mask's column; by default the first.")]
 MaskFrame = Annotated[Frame | None, Option(help="The mask's frame, if its header does not say.")]
 
 

@@ -33,6 +33,8 @@ class Calibrate(section_of(CalibrationSettings)):  # type: ignore[misc]
     """A HEALPix file; sky where it is 0 stays out of the fit."""
     mask_frame: Frame | None = None
     """Needed if the mask's header does not say."""
+    mask_column: str | None = None
+    """The mask's column. null: the first."""
 
 
 class Average(Section):

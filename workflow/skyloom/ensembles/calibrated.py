@@ -29,10 +29,10 @@ class Calibrator:
         # The gains of input files are unknown, and their errors hardly depend on them.
         self._survey = Simulation(orbital_dipole=True) if config.input.files else config.simulation
         self._masks = [
-            read_map(path, frame=frame) if path and config.calibrated else None
-            for path, frame in (
-                (config.calibrate.mask, config.calibrate.mask_frame),
-                (config.map.source_mask, config.map.source_mask_frame),
+            read_map(path, frame=frame, column=column) if path and config.calibrated else None
+            for path, frame, column in (
+                (config.calibrate.mask, config.calibrate.mask_frame, config.calibrate.mask_column),
+                (config.map.source_mask, config.map.source_mask_frame, None),
             )
         ]
 

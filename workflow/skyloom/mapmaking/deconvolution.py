@@ -13,9 +13,8 @@ from skyloom.core.parallel import log
 from skyloom.instrument.beam_modes import beam_modes, mean_window, round_window
 from skyloom.mapmaking.beam_equations import FAINTEST_WINDOW, BeamEquations
 from skyloom.mapmaking.blocks import reciprocal_condition
-from skyloom.mapmaking.cg import Operator
 from skyloom.mapmaking.equations import NormalEquations
-from skyloom.mapmaking.preconditioners import Diagonal
+from skyloom.mapmaking.preconditioners import Builder, Diagonal
 from skyloom.mapmaking.preconditioners.harmonic import Harmonic
 from skyloom.mapmaking.settings import MapSettings
 from skyloom.mapmaking.settling import Settling
@@ -60,8 +59,8 @@ class BeamMapMaker(MapMaker):
         return Diagonal(self._of_pixels)
 
     @cached_property
-    def preconditioner(self) -> tuple[str, Operator]:
-        return "harmonic", Harmonic(self.equations, self._diagonal)
+    def chosen_preconditioner(self) -> tuple[str, Builder]:
+        return "harmonic", lambda _, diagonal: Harmonic(self.equations, diagonal)
 
     def in_pixels(self, x: Array, chunks: Sequence[Chunk]) -> Array:
         """The sky at the pixels' centres."""

@@ -148,6 +148,12 @@ class NormalEquations:
         seen = np.count_nonzero(self.sky_blocks[self.unknowns.owned_pixels, 0])
         return float(self.pointing.team.sum(seen)) * self.unknowns.stokes
 
+    def absorbed_share(self, gap_factor: float = 1) -> float:
+        """The unknowns for each sample. One that stands for a flagged sample counts ``gap_factor`` times."""
+        unknowns = self.unknowns
+        pixels = np.minimum(self.hits, unknowns.stokes) @ unknowns.owned_pixels
+        return float(unknowns.team.sum(pixels + gap_factor * unknowns.owned[unknowns.gaps].sum())) / self.samples
+
     @cached_property
     def rcond(self) -> Array:
         """Of each pixel's white block."""

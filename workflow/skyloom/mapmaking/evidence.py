@@ -52,7 +52,7 @@ def gather_evidence(
         modes = [found for tile in unit if (found := transforms(tile)) is not None]
         if not modes:
             return totals, bands
-        stacked, blocks = np.concatenate(modes, axis=1), equations.weights.blocks
+        stacked, blocks = modes[0] if len(modes) == 1 else np.concatenate(modes, axis=1), equations.weights.blocks
         own, length = stacked[0], stacked.shape[2]
         white = np.concatenate([np.resize(equations.weights.white[tile], modes[0].shape[1]) for tile in unit])
         block = blocks[unit[0].block] if blocks and unit[0].block is not None else None
@@ -69,9 +69,11 @@ def gather_evidence(
         """Of the residual, the sky and perhaps its slopes, in pieces of one length."""
         rows = pointing.of(tile)
         bad = pointing.is_flagged(rows.places[tile.core])
-        series = [equations.residual(x, chunks, tile, rows), equations.fitted(x, tile, rows.without_templates())]
-        series += [_within_pixels(tile, rows, pointing.nside, gradients)] if slopes else []
-        stacked = np.array([values[tile.core] for values in series])
+        stacked = np.empty((2 + slopes, len(tile)))
+        if slopes:
+            stacked[2] = _within_pixels(tile, rows, pointing.nside, gradients)[tile.core]
+        stacked[0] = equations.residual(x, chunks, tile, rows)[tile.core]
+        stacked[1] = equations.fitted(x, tile, rows.without_templates())[tile.core]
         if can_bridge(bad, tile):
             for values in stacked[1:]:
                 bridge_gaps(values, bad, tile)
@@ -80,7 +82,8 @@ def gather_evidence(
         else:
             stacked[1:] = 0
         length = min(len(tile), _LONGEST_PIECE) if tile.half else tile.step
-        return dct(stacked[:, : len(tile) // length * length].reshape(len(series), -1, length), 2, (2,), 1)
+        pieces = stacked[:, : len(tile) // length * length].reshape(len(stacked), -1, length)
+        return np.ascontiguousarray(dct(pieces, 2, (2,), 1, out=pieces))
 
     gradients = _gradients(equations, x) if slopes else x
     with team.together():
@@ -169,7 +172,9 @@ def _square_gradients(gradients: Array, maps: Array, usable: Array) -> None:
 
 def _within_pixels(tile: Tile, rows: TilePointing, nside: int, gradients: Array) -> Array:
     """What those gradients would add to each sample."""
-    angles = tile.chunk.angles(*tile.span, tile.chunk.bad(*tile.span))
-    offsets = tile.mirrored(pixels_and_fractions(nside, angles)[1]).T / FRACTION_STEPS - 0.5
-    nearest = rows._replace(sky=[NearestColumns(rows.places, rows.response)], templates=[])
-    return offsets[0] * nearest.samples(gradients[0]) + offsets[1] * nearest.samples(gradients[1])
+    chunk, nearest = tile.chunk, rows._replace(sky=[NearestColumns(rows.places, rows.response)], templates=[])
+    fractions = tile.mirrored(pixels_and_fractions(nside, chunk.angles(*tile.span, chunk.bad(*tile.span)))[1])
+    added = np.zeros(len(fractions))
+    for side, gradient in enumerate(gradients):
+        added += (fractions[:, side] / FRACTION_STEPS - 0.5) * nearest.samples(gradient)
+    return added

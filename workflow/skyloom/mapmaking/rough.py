@@ -5,6 +5,7 @@ from collections.abc import Callable
 from skyloom.mapmaking.cg import Progress
 from skyloom.mapmaking.equations import NormalEquations
 
+NEGLIGIBLE_LOSS = 2e-3  # a map that absorbs a smaller share of the noise leaves a residual that needs no correction
 _SHARE_OF_SCATTER = 0.03
 _FEW_STEPS, _CAUTION = 4, 100
 

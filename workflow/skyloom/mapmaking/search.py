@@ -14,7 +14,7 @@ from skyloom.core.parallel import log
 from skyloom.mapmaking.checkpoint import Checkpoint
 from skyloom.mapmaking.evidence import Evidence, gather_evidence
 from skyloom.mapmaking.leftover import sky_left
-from skyloom.mapmaking.rough import residual_has_settled
+from skyloom.mapmaking.rough import NEGLIGIBLE_LOSS, residual_has_settled
 from skyloom.mapmaking.settings import MapSettings
 from skyloom.mapmaking.setup import Layout, build_weights
 from skyloom.mapmaking.signal.bilinear import Bilinear
@@ -163,6 +163,8 @@ class Search:
         if self._rough:
             maker.settled = residual_has_settled(maker.equations)
         solution = maker.solution(self._stream.chunks, guess, self._checkpoint, verify=not self._rough)
+        if not self._rough or maker.equations.absorbed_share() <= NEGLIGIBLE_LOSS:  # else a probe's solve follows
+            del maker.preconditioner  # the tests of the fit then need no more memory than the solve did
         fit = Fit(maker, solution, self._layout)
         log.debug("%s, %d source pixels: %d iterations", form, len(sources), len(fit.solution.residuals) - 1)
         return fit

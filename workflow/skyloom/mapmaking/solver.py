@@ -15,7 +15,7 @@ from skyloom.mapmaking.blocks import BlockSolver
 from skyloom.mapmaking.cg import Operator, Progress, conjugate_gradient
 from skyloom.mapmaking.checkpoint import Checkpoint
 from skyloom.mapmaking.equations import NormalEquations
-from skyloom.mapmaking.preconditioners import Diagonal, chosen
+from skyloom.mapmaking.preconditioners import Builder, Diagonal, chosen
 from skyloom.mapmaking.roll_off import variance_passed
 from skyloom.mapmaking.settings import MapSettings
 from skyloom.mapmaking.setup import Layout, build_weights
@@ -77,9 +77,13 @@ class MapMaker:
         return Diagonal(self.equations)
 
     @cached_property
-    def preconditioner(self) -> tuple[str, Operator]:
-        name, build = chosen(self.equations, self.settings.preconditioner)
-        return name, build(self.equations, self._diagonal)
+    def chosen_preconditioner(self) -> tuple[str, Builder]:
+        return chosen(self.equations, self.settings.preconditioner)
+
+    @cached_property
+    def preconditioner(self) -> Operator:
+        """It can be deleted to free its memory, and is then built again when it is next needed."""
+        return self.chosen_preconditioner[1](self.equations, self._diagonal)
 
     def binned(self, chunks: Sequence[Chunk]) -> Array:
         """(P^T P)^-1 P^T d, with each sample weighted by its white noise."""
@@ -123,7 +127,7 @@ class MapMaker:
         return conjugate_gradient(
             self.apply,
             b,
-            self.preconditioner[1],
+            self.preconditioner,
             self.unknowns,
             tolerance=tolerance or settings.tolerance,
             max_iterations=settings.max_iterations,
@@ -210,7 +214,7 @@ class MapMaker:
             details={
                 "pointing": self.pointing.form.name,
                 "source_pixels": len(self.pointing.sources),
-                "preconditioner": self.preconditioner[0],
+                "preconditioner": self.chosen_preconditioner[0],
                 "filter_length": max(
                     self.team.gather(max((2 * t.half or t.fft_length for t in self.pointing.tiles), default=0))
                 ),

@@ -9,7 +9,6 @@ from skyloom.core.parallel import Team, log
 from skyloom.mapmaking.search import findings_of, report
 from skyloom.mapmaking.settings import MapSettings, refuse_sources_under_beams
 from skyloom.mapmaking.sources import masked_sources
-from skyloom.maps.pixels import in_nested_order
 from skyloom.maps.skymap import SkyMap, as_map
 from skyloom.noise.jumps import find_jumps
 from skyloom.noise.modes.gains import checked_gains, warn_of_gains
@@ -20,7 +19,7 @@ from skyloom.noise.settings import NoiseSettings
 from skyloom.streams.constant import without_constant
 from skyloom.streams.held import with_short_chunks_held
 from skyloom.streams.model import Stream
-from skyloom.streams.select import mask_sky
+from skyloom.streams.select import kept_sky, mask_sky
 
 _MOST_NAMED = 5
 
@@ -105,9 +104,7 @@ def _in_rounds(stream: Stream, settings: MapSettings, options: NoiseSettings, te
 def _unmasked(stream: Stream, mask: SkyMap | None) -> Stream:
     if mask is None:
         return stream
-    from skyloom.maps.resample import mask_weights  # healpy is slow to import
-
-    masked = mask_sky(stream, in_nested_order(mask_weights(mask, mask.nside, stream.frame)) >= 0.5)
+    masked = mask_sky(stream, kept_sky(mask, stream.frame))
     for detector in stream.detectors:
         before, after = (
             all(chunk.is_dead() for chunk in part.chunks if chunk.detector == detector) for part in (stream, masked)

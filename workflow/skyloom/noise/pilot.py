@@ -6,6 +6,7 @@ import numpy as np
 
 from skyloom.core.arrays import Array
 from skyloom.instrument.noise import NoiseModel
+from skyloom.mapmaking.rough import NEGLIGIBLE_LOSS
 from skyloom.mapmaking.search import Fit
 from skyloom.mapmaking.settings import MapSettings
 from skyloom.mapmaking.setup import Layout, build_weights
@@ -15,7 +16,7 @@ from skyloom.noise.probe import white_probe
 from skyloom.noise.residuals import Residuals, TooLittleNoise
 from skyloom.streams.model import Stream
 
-NEGLIGIBLE_LOSS, _SMALL_LOSS, _HOPELESS_LOSS = 2e-3, 0.1, 0.95  # shares of the samples that a map absorbs
+_SMALL_LOSS, _HOPELESS_LOSS = 0.1, 0.95  # shares of the samples that a map absorbs
 _LEAST_KEPT = 0.02
 
 
@@ -35,9 +36,9 @@ class Pilot:
         for tried in [part, layout] if part else [layout]:
             self._layout: Layout = tried
             self.nearest = MapMaker(white, rough, tried.pointing(), build_weights(white, rough, tried))
-            if absorbed_share(self.nearest) < _SMALL_LOSS:
+            if self.nearest.equations.absorbed_share() < _SMALL_LOSS:
                 break
-        if absorbed_share(self.nearest) > _HOPELESS_LOSS:
+        if self.nearest.equations.absorbed_share() > _HOPELESS_LOSS:
             raise TooLittleNoise(
                 f"{white}: at 'nside' {rough.nside} the map absorbs nearly every good sample; lower nside"
             )
@@ -59,7 +60,7 @@ class Pilot:
         A scan that seldom crosses itself absorbs nearly all noise near the harmonics of its period. A first model
         with those dips would let the next map absorb even more, and the dips would stay.
         """
-        if absorbed_share(self.nearest) <= NEGLIGIBLE_LOSS:
+        if self.nearest.equations.absorbed_share() <= NEGLIGIBLE_LOSS:
             return 1.0
         known = white_probe(self.nearest.stream)
         residuals = Residuals(known, self._layout, self._layout.thinned)
@@ -73,10 +74,3 @@ def white_levels(raw: Periodogram) -> Array:
     upper = below > below[:, -1:] / 2
     levels = np.sum(raw.power * upper, axis=1) / np.maximum(np.sum(raw.modes * upper, axis=1), 1)
     return np.sqrt(np.where(levels > 0, levels, levels.max() or 1))
-
-
-def absorbed_share(maker: MapMaker, gap_factor: float = 1) -> float:
-    """The unknowns for each sample. One that stands for a flagged sample counts ``gap_factor`` times."""
-    unknowns = maker.unknowns
-    pixels = np.minimum(maker.equations.hits, unknowns.stokes) @ unknowns.owned_pixels
-    return float(maker.team.sum(pixels + gap_factor * unknowns.owned[unknowns.gaps].sum())) / maker.equations.samples

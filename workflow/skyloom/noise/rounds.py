@@ -7,6 +7,7 @@ import numpy as np
 from skyloom.core.arrays import Array
 from skyloom.core.parallel import Team
 from skyloom.mapmaking.deconvolution import BeamMapMaker
+from skyloom.mapmaking.rough import NEGLIGIBLE_LOSS
 from skyloom.mapmaking.search import Fit, Search
 from skyloom.mapmaking.settings import MapSettings
 from skyloom.mapmaking.setup import Layout
@@ -18,7 +19,7 @@ from skyloom.noise.modes.finder import Found, ModeFinder
 from skyloom.noise.modes.own import OwnNoise
 from skyloom.noise.modes.windows import Series
 from skyloom.noise.periodogram import Periodogram
-from skyloom.noise.pilot import NEGLIGIBLE_LOSS, Pilot, absorbed_share, white_levels
+from skyloom.noise.pilot import Pilot, white_levels
 from skyloom.noise.probe import probe
 from skyloom.noise.residuals import Residuals
 from skyloom.noise.result import NoiseEstimate
@@ -156,14 +157,14 @@ class Rounds:
         decided = fit.form != "bilinear" or (self.gain or np.inf) >= _DECISIVE_GAIN
         same_modes = [len(own) for own in before.values()] == [len(own) for own in self.shares.values()]
         # An error of the model goes into the estimate with the share that is absorbed, and most through the gaps.
-        leeway = min(_MOST_LEEWAY, _HARMLESS_ERROR / absorbed_share(fit.maker, gap_factor=4))
+        leeway = min(_MOST_LEEWAY, _HARMLESS_ERROR / fit.maker.equations.absorbed_share(gap_factor=4))
         follows = self.sums.follows(_expected(fit.maker.stream, self.sums), leeway)
         self.is_settled = restore and fit.solution.converged and decided and same_modes and follows
 
     def _measure_own_noise(self, fit: Fit, restore: bool) -> None:
         maker = fit.maker
         self.sums = sums = self._residuals.of_solution(maker, fit.solution.x, self.stream.chunks)
-        if restore and absorbed_share(maker) > NEGLIGIBLE_LOSS:
+        if restore and maker.equations.absorbed_share() > NEGLIGIBLE_LOSS:
             # Known noise shows how much they absorb, at each frequency.
             known, tolerance = probe(maker.stream), max(self._settings.tolerance, _PROBE_TOLERANCE)
             x = maker.solution(known, tolerance=tolerance, verify=False).x

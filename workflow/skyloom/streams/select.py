@@ -9,7 +9,8 @@ import numpy as np
 from skyloom.core.arrays import Array
 from skyloom.core.errors import Refusal, nearest
 from skyloom.core.frames import Angles
-from skyloom.maps.pixels import nested_pixels, nside_of
+from skyloom.maps.pixels import in_nested_order, nested_pixels, nside_of
+from skyloom.maps.skymap import SkyMap, as_map
 from skyloom.streams.columns import Column, Computed
 from skyloom.streams.model import Chunk, Circles, Stream
 
@@ -92,8 +93,20 @@ def _keep_half(chunk: Chunk, to_middle_s: float, first: bool) -> Chunk | None:
     return flag_also(chunk, lambda lo, hi: (np.arange(lo, hi) < middle) != first)
 
 
-def mask_sky(stream: Stream, keep_nested: Array) -> Stream:
-    """Flag the samples that fall where a NESTED boolean map, in the stream's frame, is false."""
+def kept_sky(mask: SkyMap | None, frame: str) -> Array | None:
+    """Where a mask is at least one half, as a NESTED boolean map in ``frame``."""
+    if mask is None:
+        return None
+    from skyloom.maps.resample import mask_weights  # healpy is slow to import
+
+    mask = as_map(mask, "mask")
+    return in_nested_order(mask_weights(mask, mask.nside, frame)) >= 0.5
+
+
+def mask_sky(stream: Stream, keep_nested: Array | None) -> Stream:
+    """Flag the samples that fall outside what ``kept_sky`` gave for the stream's frame."""
+    if keep_nested is None:
+        return stream
     nside = nside_of(keep_nested)
 
     def change(chunk: Chunk) -> Chunk:
