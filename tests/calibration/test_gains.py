@@ -14,7 +14,7 @@ from skyloom.simulation.uncalibrated import true_gains
 from skyloom.streams.importers.registry import import_stream
 from skyloom.streams.importers.settings import Input
 from skyloom.streams.motion import with_velocity
-from skyloom.streams.select import select_split
+from skyloom.streams.splits import select_split
 from support import call, command, mixed_flags, record
 
 YEAR = Year()
@@ -228,3 +228,11 @@ def test_a_simulated_survey_calibrates(form):
     assert np.sqrt(np.mean(pulls**2)) < 2
     assert result.report["scale_error"] < 2e-3
     assert result.report["chi_square"] == pytest.approx(1, abs=0.1)
+
+
+def test_spin_harmonics_that_are_not_there_leave_chi_square_alone():
+    stream = YEAR.stream(
+        YEAR.noisy(0), phase=2 * np.pi * np.arange(COUNT) / (np.sum(YEAR.period == 0) / 2) % (2 * np.pi)
+    )
+    plain, more = (calibrated(stream, settings={"spin_harmonics": k}).report["chi_square"] for k in (0, 2))
+    assert more == pytest.approx(plain, rel=0.01)

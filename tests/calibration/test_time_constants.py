@@ -8,7 +8,7 @@ import pytest
 import skyloom as sl
 from calibration_cases import Lagging
 from skyloom.streams.lag import without_lag
-from skyloom.streams.select import select_split
+from skyloom.streams.splits import select_split
 from support import call, command, fits_values, red_noise, stream_of
 
 CASE = Lagging()

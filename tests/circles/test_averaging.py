@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import skyloom as sl
 from skyloom.streams.phase import bins_across_gaps
-from skyloom.streams.select import select_split
+from skyloom.streams.splits import select_split
 from support import call, command, mixed_flags, record, without_mean
 
 SURVEY = {"periods": 180, "period_s": 3600, "sample_rate_hz": 4, "content": "noise"}

@@ -9,7 +9,7 @@ import healpy as hp
 import numpy as np
 import pytest
 from astropy.table import Table
-from skyloom import Refusal, read_map, write_map
+from skyloom import Refusal, read_map, read_stream, write_map, write_stream
 from support import ROOT, call, fits_values, record
 
 SETTINGS = "--config config.yaml --set simulation.sky.cmb=table.txt --set spectrum.mask=mask.fits --threads 1"
@@ -113,3 +113,20 @@ def test_two_summaries_and_the_users_files_share_a_folder():
     for name, first in (("covariance.h5", 11), ("other.covariance.h5", 21)):
         with h5py.File(name) as file:
             assert file["realisations"][0] == first
+
+
+def test_other_templates_and_the_datas_own_realisation_get_warnings():
+    stream = read_stream(ROOT / "tests/release/format1/circles.h5")
+    write_stream("circles.h5", stream.with_chunks(lambda c: replace(c, templates={"x": np.cos(np.arange(len(c)))})))
+    call("map circles.h5 --nside 2 --template x --threads 1 -o map.fits")
+    first, second = debias("11.h5", "--set simulation.realisation=12")["warnings"]
+    assert "another 'templates'" in first and "realisation 12" in second
+
+
+def test_a_cross_spectrum_of_the_wrong_splits_is_refused():
+    cross, circles = "--set spectrum.cross=periods", ROOT / "tests/release/format1/circles.h5"
+    batch(21, cross)
+    for split in ("odd", "half1"):
+        call(f"map {circles} --nside 2 --split {split} --threads 1 -o {split}.fits")
+    with pytest.raises(Refusal, match="is the split half1"):
+        debias("21.h5", f"{cross} --cross odd.fits --cross half1.fits --difference odd.fits")

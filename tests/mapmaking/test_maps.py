@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 import skyloom as sl
 from skyloom.core.parallel import Team
+from skyloom.mapmaking.signal.azimuth import azimuth_binner
 from skyloom.mapmaking.solver import MapMaker
 from skyloom.mapmaking.weights import independent
-from skyloom.streams.select import select_split
+from skyloom.streams.splits import select_split
 from support import WMAP, mixed_flags, red_noise, scan, seen, stream_of, without_mean
 
 RNG = np.random.default_rng(0)
@@ -260,7 +261,7 @@ def test_azimuth_bins_can_divide_a_narrow_scan(caplog):
     azimuth = np.radians(19.999 * np.sin(np.arange(60_000) / 31.7))  # across north
     ground = np.array([3.0, -1, 0, -2])
     chunk = ANGLES | {
-        "signal": seen(SKY, THETA, PHI) + ground[(np.degrees(azimuth) // 10).astype(int)],
+        "signal": seen(SKY, THETA, PHI) + ground[(np.degrees(azimuth) // 10).astype(int) + 2],
         "azimuth": azimuth,
     }
     assert list(solve(chunk, azimuth_bins=4, azimuth_span="scan").amplitudes.values()) == pytest.approx(
@@ -278,3 +279,10 @@ def test_a_split_does_not_report_the_other_halfs_chunks_as_dropped(caplog):
     for name in ("half1", "odd"):
         assert sl.make_map(select_split(stream_of(*chunks), name), sl.MapSettings(nside=4)).samples == 30_000
     assert not caplog.text
+
+
+def test_no_azimuth_bin_joins_a_rising_field_to_a_setting_one():
+    azimuth = np.radians(np.r_[np.linspace(-15, 25, 30_000), np.linspace(200, 227, 30_000)])
+    stream = stream_of(ANGLES | {"signal": azimuth, "azimuth": azimuth})
+    bins = azimuth_binner(stream, 7, "scan", Team())(azimuth)
+    assert max(np.degrees(np.ptp(azimuth[bins == k])) for k in range(7)) < 10.2

@@ -1,7 +1,11 @@
+from dataclasses import replace
+from pathlib import Path
+
 import healpy as hp
 import numpy as np
 import pytest
 import skyloom as sl
+from skyloom.streams.select import piece_of
 from support import mixed_flags, noisy_chunk, power, red_noise, scan, seen, stream_of, write_by_hand
 
 COUNT, NSIDE = 1_000_000, 64
@@ -98,3 +102,22 @@ def test_fits_of_chunks_that_share_a_name_follow_their_files():
     estimate.write("noise.h5")
     swapped = sl.NoiseEstimate.read("noise.h5").apply(sl.read_stream(["b.h5", "a.h5"]))
     assert [chunk.noise.net for chunk in swapped.chunks] == pytest.approx([3, 1], rel=0.03)
+
+
+@pytest.mark.parametrize("starts_s", [(0.0, 1e5), (None, None)])
+def test_a_chunks_own_model_reaches_it_and_no_other_of_its_name(starts_s):
+    for night, (start_s, net) in enumerate(zip(starts_s, (1, 5), strict=True)):
+        Path(f"night{night}").mkdir()
+        fields = noisy_chunk(6000, night) | ({} if start_s is None else {"start_s": start_s})
+        write_by_hand(
+            f"night{night}/tod.h5", {"d/0": fields | {"signal": net * np.random.default_rng(night).normal(size=6000)}}
+        )
+    stream = sl.read_stream(["night0/tod.h5", "night1/tod.h5"])
+    estimate = sl.estimate_noise(stream, sl.MapSettings(nside=1), per_chunk=True, threads=1)
+    only_one = replace(estimate, spectra={key: own for key, own in estimate.spectra.items() if key != "d/0"})
+    shortened = stream.with_chunks(lambda chunk: piece_of(replace(chunk, file="circles.h5"), chunk.name, 0, 100))
+    for given in (stream, shortened):
+        assert [c.noise.net * 10**0.5 for c in estimate.apply(given).chunks] == pytest.approx([1, 5], rel=0.05)
+        assert [c.noise for c in only_one.apply(given).chunks] == [
+            estimate.spectra[key].model for key in ("d", "d/0~1")
+        ]

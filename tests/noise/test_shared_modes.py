@@ -51,6 +51,11 @@ def test_gains_that_pass_for_couplings_are_reported_and_can_be_undone(caplog):
     assert np.allclose([estimate.gains[f"d{row}"] for row in range(12)], gains, atol=0.003)
     assert np.std(case.deep(result) - case.deep(case.sky)) < 0.3 * error
     assert not caplog.records
+    sl.write_stream("tod.h5", stream)
+    estimate.write("noise.h5")
+    sl.write_map("sky.fits", sl.SkyMap.from_array(case.sky, frame=stream.frame, unit=stream.unit))
+    call("simulate --like tod.h5 --noise noise.h5 --sky sky.fits --content signal --threads 1 --output like.h5")
+    assert np.std(case.deep(case.mapped(estimate.apply(sl.read_stream("like.h5")))) - case.deep(case.sky)) < 0.01
 
 
 def test_a_stormy_scan_gets_louder_modes_of_its_own():

@@ -1,5 +1,6 @@
 import resource
 import signal
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -10,7 +11,9 @@ import skyloom as sl
 from astropy.io import fits
 from hypothesis import given
 from hypothesis import strategies as st
-from support import assert_refused, command, fits_values, noisy_chunk, record, run, write_by_hand
+from skyloom.streams.select import piece_of
+from skyloom.streams.splits import select_split
+from support import assert_refused, command, fits_values, noisy_chunk, record, run, scan, stream_of, write_by_hand
 
 
 @given(
@@ -183,3 +186,73 @@ def test_a_failed_write_keeps_the_old_output(line):
     before = Path("kept.dat").read_bytes()
     assert_refused(run("skyloom", *line.split(), "--output", "kept.dat", preexec_fn=limit, check=False), "kept.dat")
     assert Path("kept.dat").read_bytes() == before
+
+
+def rewritten(stream):
+    sl.write_stream("again.h5", stream)
+    return sl.read_stream("again.h5")
+
+
+def test_large_and_fractional_period_numbers_are_kept_apart():
+    theta, phi, _ = scan(600)
+    period = 202403050001 + np.arange(600) / 100
+    stream = stream_of({"signal": theta, "theta": theta, "phi": phi, "period": period})
+    assert np.array_equal(rewritten(stream).chunks[0].period[:], 202403050001 + np.arange(600) // 100)
+    assert np.array_equal(select_split(stream, "odd").chunks[0].flags[:], np.arange(600) // 100 % 2)
+
+
+def test_a_measured_spectrum_is_written_with_its_chunk():
+    theta, phi, _ = scan(100)
+    model = sl.NoiseModel(net=2.0, table=((0.01, 3.0), (0.3, 80.0), (1.0, 1.0)), roll_off=((2.0, 1.0), (5.0, 0.1)))
+    assert rewritten(stream_of({"signal": theta, "theta": theta, "phi": phi, "noise": model})).chunks[0].noise == model
+    with h5py.File("again.h5", "a") as file:
+        assert file.attrs["version"] == 2
+        del file["detector/0/noise_table"]
+        file["detector/0/noise_table"] = [1.0, 2.0]
+    with pytest.raises(sl.Refusal, match="noise_table"):
+        sl.read_stream("again.h5")
+
+
+@pytest.mark.parametrize("name", ["theta", "psi", "period", "phase", "azimuth"])
+def test_new_values_replace_those_of_a_simulated_scan(name):
+    stream, other = (
+        sl.simulate({"content": "noise", "periods": 2, "period_s": 60, "spinner": {"spin_rpm": rpm}}) for rpm in (1, 2)
+    )
+    (chunk,) = stream.chunks
+    new = other.chunks[0].theta if name == "theta" else np.arange(len(chunk)) // 300
+    (changed,) = rewritten(stream.with_chunks(lambda chunk: replace(chunk, **{name: new}))).chunks
+    assert np.array_equal(changed.column(name)[:], new[:])
+    assert np.array_equal(changed.phi[:], chunk.phi[:])
+    rewritten(stream)
+    with h5py.File("again.h5", "a") as file:
+        group = file[f"{chunk.detector}/{chunk.name}"]
+        assert set(group) == {"signal"}
+        group[name] = new[:]
+    assert np.array_equal(sl.read_stream("again.h5").chunks[0].column(name)[:], new[:])
+
+
+@pytest.mark.parametrize("is_timed", [True, False])
+def test_a_split_chunk_keeps_its_detector_in_step_with_the_others(is_timed):
+    theta, phi, _ = scan(100)
+    chunks = [
+        sl.Chunk(
+            signal=theta,
+            theta=theta,
+            phi=phi,
+            sample_rate_hz=1,
+            detector=detector,
+            name=f"scan{k}",
+            start_s=200.0 * k if is_timed else None,
+        )
+        for detector in "AB"
+        for k in range(4)
+    ]
+    chunks[:1] = piece_of(chunks[0], "scan0.0", 0, 30), piece_of(chunks[0], "scan0.1", 30, 100)
+    even = select_split(sl.Stream(chunks=chunks, frame="ecliptic", unit="K"), "even")
+    assert [chunk.detector + chunk.name for chunk in even.chunks] == [
+        "Ascan0.0",
+        "Ascan0.1",
+        "Ascan2",
+        "Bscan0",
+        "Bscan2",
+    ]

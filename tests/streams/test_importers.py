@@ -7,6 +7,7 @@ import healpy as hp
 import numpy as np
 import pytest
 import skyloom as sl
+import yaml
 from astropy.io import fits
 from astropy.table import Table
 from hypothesis import given
@@ -14,7 +15,7 @@ from hypothesis import strategies as st
 from skyloom.core.text_tables import read_text_table
 from skyloom.streams.importers.registry import import_stream
 from skyloom.streams.importers.settings import Input
-from support import command, fits_values, record, scan
+from support import call, command, fits_values, record, scan, write_by_hand
 
 
 def imported(paths, **settings):
@@ -231,3 +232,35 @@ def test_units_are_asked_for_at_once_and_a_wrong_one_is_noticed(caplog):
     write_csv("b.csv", signal=np.ones(50), phi=np.full(50, 200.0))
     with pytest.raises(sl.Refusal, match="'angle_unit' to deg"):
         imported(["b.csv"], **TOLD)
+
+
+def test_columns_are_added_to_the_configs_and_given_once():
+    write_csv("scan.csv", a=np.arange(50.0), b=-np.arange(50.0), rfi=np.arange(50) < 5)
+    Path("config.yaml").write_text(yaml.safe_dump({"input": TOLD | {"columns": {"signal": "a", "flags": "rfi"}}}))
+    call("import scan.csv --config config.yaml --column signal=b --output tod.h5")
+    (chunk,) = sl.read_stream("tod.h5").chunks
+    assert (chunk.detector, chunk.flags[:].sum()) == ("b", 5)
+    with pytest.raises(sl.Refusal, match="signal=A,B"):
+        call("import scan.csv --config config.yaml --column signal=a --column signal=b --output tod.h5")
+
+
+def test_settings_reach_a_stream_or_get_a_notice(caplog):
+    (theta, phi, _), plate_psi = scan(50), 0.7 * np.arange(50)
+    fields = {"signal": theta, "theta": theta, "phi": phi, "psi": 0.5 + plate_psi, "plate_psi": plate_psi}
+    write_by_hand("raw.h5", {"d/0": fields | {"flags": np.arange(50) % 4, "sample_rate_hz": 10}})
+    (chunk,) = imported(["raw.h5"], flag_mask=1, iau=True, sample_rate_hz=20).chunks
+    assert np.array_equal(chunk.flags[:], np.arange(50) % 2)
+    assert (chunk.psi[:] - chunk.plate_psi[:])[::2] == pytest.approx(-0.5)
+    assert "ignored sample_rate_hz" in caplog.text
+
+
+def test_relabelling_litebirds_pointing_gets_a_notice(outside_data, caplog):
+    assert peer_set(outside_data / "litebird" / "nohwp", frame="galactic").frame == "galactic"
+    assert "no rotation" in caplog.text
+
+
+def test_a_header_that_contradicts_the_columns_names_gets_a_notice(caplog):
+    theta, phi, _ = scan(50)
+    Table({"ra": phi, "dec": theta - np.pi / 2, "signal": phi}, meta={"COORDSYS": "GALACTIC"}).write("scan.fits")
+    assert imported(["scan.fits"], unit="K", angle_unit="rad", sample_rate_hz=1).frame == "equatorial"
+    assert "'COORDSYS' says galactic" in caplog.text

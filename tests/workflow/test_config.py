@@ -1,4 +1,5 @@
 import random
+import shlex
 from pathlib import Path
 
 import h5py
@@ -104,6 +105,24 @@ def test_a_preset_replaces_the_local_experiment_but_not_the_site():
     Path("config.yaml").write_text(yaml.safe_dump({"map": {"nside": 8}, "compute": {"account": "cmb"}}))
     config = Plan({"preset": "lfi30"}, is_module=False).config
     assert (config.map.nside, config.compute.account) == (128, "cmb")
+
+
+@pytest.mark.parametrize(
+    "words",
+    ["'--config=map={nside: 32}' results/map.fits", "--config log_dir=x -C 'map={nside: 32}' -- results/map.fits"],
+)
+def test_a_preset_keeps_the_users_own_config(words):
+    assert "--nside=32 --stokes=IQU" in command("run -np --preset lfi30", *shlex.split(words)).stdout
+
+
+def test_every_switch_of_the_map_reaches_its_command():
+    plan = plan_of("")
+    for key, value in plan.config.map.model_dump().items():
+        if isinstance(value, bool):
+            text = f"input: {{files: [config.yaml]}}\nmap: {{{key}: {not value}}}"
+            flag = ("--no-" if value else "--") + key.replace("_", "-")
+            assert flag in plan_of(text).map_options("map") and flag not in plan.map_options("map")
+    assert "--no-airmass" in plan_of("map: {airmass: false}").noise_options()
 
 
 def plan_of(text):

@@ -70,13 +70,14 @@ def test_maps_are_projected_as_healpy_projects_them():
         assert image[towards] > image[300, 300] + 1
 
 
-def test_a_wide_map_gets_a_flat_image_with_true_coordinates():
+@pytest.mark.parametrize(("letter", "frame"), [("G", "galactic"), ("E", "barycentricmeanecliptic")])
+def test_a_wide_map_gets_a_flat_image_with_true_coordinates(letter, frame):
     values = np.where(np.arange(768) % 7, np.arange(768.0), hp.UNSEEN)
-    hp.write_map("wide.fits", values, coord="G", column_units="uK", dtype=float)
+    hp.write_map("wide.fits", values, coord=letter, column_units="uK", dtype=float)
     call("plot flat wide.fits -o image.fits")
     image, header = fits.getdata("image.fits", header=True)
-    places = WCS(header).pixel_to_world(*np.indices(image.shape)[::-1]).galactic
-    expected = values[hp.ang2pix(8, places.l.deg, places.b.deg, lonlat=True)]
+    places = WCS(header).pixel_to_world(*np.indices(image.shape)[::-1]).transform_to(frame).spherical
+    expected = values[hp.ang2pix(8, places.lon.deg, places.lat.deg, lonlat=True)]
     assert np.array_equal(np.nan_to_num(image, nan=hp.UNSEEN), expected)
 
 

@@ -50,7 +50,7 @@ use rule map as split with:
     benchmark:
         logged("split_{name}.benchmark.tsv")
     wildcard_constraints:
-        name="|".join(["half1", "half2", "odd", "even", *settings.split_detectors]),
+        name="|".join([*(name for pair in PAIRS.values() for name in pair), *settings.split_detectors]),
     params:
         skyloom=jobs.command,
         options=lambda wildcards: plan.map_options(wildcards.name),

@@ -71,6 +71,10 @@ class Model:
                 self._kept[tile] = columns
         return columns
 
+    def dipole_within_pixels(self, tile: Tile) -> Array | float:
+        """The part of the fit that the map's unknowns do not hold."""
+        return within @ self.dipole if (within := self.of(tile).within).size else 0.0
+
     def white(self, tile: Tile) -> Array:
         """The white weight of each of the tile's own samples; zero where flagged or on a source."""
         pointing = self._maker.pointing

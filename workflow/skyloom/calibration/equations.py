@@ -135,8 +135,7 @@ class GainEquations:
 
         def residual(tile: Tile, _: TilePointing) -> Fill:
             values = self.maker.equations.residual(x, chunks, tile, self.maker.pointing.of(tile))
-            within = self.model.of(tile).within
-            return filled_from(values - within @ self.model.dipole if within.size else values)
+            return filled_from(values - self.model.dipole_within_pixels(tile))
 
         return self._weigh_and_project(residual)
 

@@ -81,7 +81,10 @@ class GainFit:
     def chi_square(self, tiles: Sequence[Tile]) -> float:
         """For each degree of freedom, judged on ``tiles``."""
         equations = self.equations.maker.equations
-        variance = gather_evidence(equations, self.x, self.stream.chunks, tiles, slopes=False).variance
+        slope = self.equations.model.dipole_within_pixels
+        variance = gather_evidence(
+            equations, self.x, self.stream.chunks, tiles, slopes=False, also_fitted=slope
+        ).variance
         free = max(1 - equations.absorbed_share(), 0.01)
         return float(variance * np.mean((self.response.mean_gains / self.weighed_gains) ** 2) / free)
 

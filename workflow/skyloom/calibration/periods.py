@@ -6,7 +6,7 @@ import numpy as np
 
 from skyloom.core.arrays import Array
 from skyloom.core.errors import Refusal
-from skyloom.core.parallel import Team
+from skyloom.core.parallel import Team, log
 from skyloom.streams.model import Chunk, Stream
 from skyloom.streams.periods import period_runs
 
@@ -66,6 +66,12 @@ def find_periods(stream: Stream, period_s: float | None, team: Team) -> Periods:
         named = np.arange(len(runs), dtype=float) if labels is None else labels[runs]
         has_data = np.isfinite(named)
         numbers[detector], places = _numbered(named[has_data].astype(int), span)
+        if len(numbers[detector]) == 1 < has_data.sum():
+            log.warning(
+                "%s: 'period' is the same in all chunks of detector %s, so they share one gain; "
+                "number the periods, or pass --period-s",
+                *(stream, detector),
+            )
         gain_of_run[runs] = first_gain  # any gain serves for a run without data
         gain_of_run[runs[has_data]] += places
         first_gain += len(numbers[detector])

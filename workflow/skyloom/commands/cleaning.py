@@ -18,7 +18,10 @@ def clean(
     threads: Threads = None,
     **options: Any,
 ) -> None:
-    """Flag spikes and interference. Split at steps, and drop detectors that are stuck, dead or blind to the sky."""
+    """Flag spikes and interference. Split at steps, and drop detectors that are stuck, dead or blind to the sky.
+
+    The maps that the data are judged by are rough: they find their own sources, and end after 200 iterations at most.
+    """
     from skyloom.cleaning import stage as cleaning
     from skyloom.streams.reader import read_stream
     from skyloom.streams.writer import write_stream

@@ -23,7 +23,7 @@ def import_files(
     unit: Annotated[str | None, Option(help="Unit of the signal, where the files do not record it.")] = None,
     ignore_flags: Annotated[bool, Option("--ignore-flags", help="Keep flagged samples.")] = False,
     flag_mask: Annotated[int | None, Option(help="The bits of a detector's flags that mark bad samples.")] = None,
-    column: Annotated[list[str] | None, Option(help="ROLE=NAME, such as signal=Ch0,Ch1; may be repeated.")] = None,
+    column: Annotated[list[str] | None, Option(help="ROLE=NAME, such as signal=Ch0,Ch1; once a role.")] = None,
     template: Annotated[list[str] | None, Option(help="A table column to keep as a template.")] = None,
     hdu: Annotated[str | None, Option(help="Name or number of the FITS table.")] = None,
     angle_unit: Annotated[str | None, Option(help="deg or rad, if the table does not say.")] = None,
@@ -41,16 +41,10 @@ def import_files(
     from skyloom.streams.writer import write_stream
 
     with stage(context) as run:
-        if any("=" not in pair for pair in column or []):
-            raise Refusal(f"{files[0]}: --column takes ROLE=NAME; write it like --column signal=Ch0")
-        options = run.settings | {
-            "columns": dict(pair.split("=", 1) for pair in column or []),
-            "templates": template,
-        }
+        options, configured = run.settings | {"templates": template}, load_config(config, None, assignments or []).input
+        options["columns"] = configured.columns | _columns_by_role(column or [], files[0])
         given = {key: options[key] for key in Input.model_fields if key != "files" and _is_set(options.get(key))}
-        settings = validated(
-            {"input": load_config(config, None, assignments or []).input.model_dump() | given}, "options"
-        ).input
+        settings = validated({"input": configured.model_dump() | given}, "options").input
         stream = import_stream(files, settings)
         write_stream(output, stream, comm=run.team.comm, threads=threads)
         log.info(
@@ -62,6 +56,19 @@ def import_files(
             stream.unit,
         )
         run.record |= {"samples": stream.samples, "detectors": stream.detectors}
+
+
+def _columns_by_role(pairs: list[str], path: Path) -> dict[str, str]:
+    columns: dict[str, str] = {}
+    for role, equals, name in (pair.partition("=") for pair in pairs):
+        if not equals:
+            raise Refusal(f"{path}: --column takes ROLE=NAME; write it like --column signal=Ch0")
+        if columns.setdefault(role, name) != name:
+            raise Refusal(
+                f"{path}: --column gives the role {role!r} twice; write {role}=A,B for two detectors, "
+                "or flags=A+B for two columns of flags"
+            )
+    return columns
 
 
 def _is_set(option: object) -> bool:

@@ -15,7 +15,8 @@ from skyloom.core.parallel import log
 from skyloom.mapmaking.settings import MapSettings
 from skyloom.maps.skymap import checked_beam
 from skyloom.noise.settings import NoiseChoice
-from skyloom.streams.select import Split, select_detectors, select_split
+from skyloom.streams.select import select_detectors
+from skyloom.streams.splits import Split, select_split
 
 
 @with_options(MapSettings)

@@ -1,6 +1,7 @@
 """Commands on a whole project: run, init, info."""
 
 import os
+import re
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -26,16 +27,22 @@ def run(context: typer.Context, preset: Preset = None) -> None:
             folders = [root / "profiles" / Path(name).name for root in (Path(), WORKFLOW_ROOT)]
             arguments[place + 1] = next((str(folder) for folder in folders if folder.is_dir()), name)
     if preset:
-        # Snakemake keeps only the last --config, so join the user's own.
-        index = next((i for i, word in enumerate(arguments) if word in ("--config", "-C")), None)
-        if index is None:
-            index = arguments.index("--") if "--" in arguments else len(arguments)
-            arguments.insert(index, "--config")
-        arguments.insert(index + 1, f"preset={preset}")
+        arguments = _with_preset(arguments, preset)
     if user_cache() is None:  # Snakemake cannot start without a cache folder, and its jobs must see the same one
         redirect_caches(Path(".snakemake/cache").absolute())
     snakemake = [sys.executable, "-m", "snakemake", "--snakefile", snakefile()]
     os.execv(sys.executable, snakemake + arguments)
+
+
+def _with_preset(arguments: list[str], preset: str) -> list[str]:
+    """Snakemake keeps only the last --config, so the preset joins that one."""
+    end, own = arguments.index("--") if "--" in arguments else len(arguments), f"preset={preset}"
+    for place in reversed(range(end)):
+        if arguments[place] in ("--config", "-C"):
+            return [*arguments[: place + 1], own, *arguments[place + 1 :]]
+        if one_word := re.fullmatch(r"(?:--config=|-C=?)(.+)", arguments[place], re.DOTALL):
+            return [*arguments[:place], *arguments[place + 1 : end], "--config", own, one_word[1], *arguments[end:]]
+    return [*arguments[:end], "--config", own, *arguments[end:]]
 
 
 def init(preset: Preset = None) -> None:

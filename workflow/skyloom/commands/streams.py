@@ -87,7 +87,7 @@ def simulate(
     """Simulate a survey, from the config's `simulation` section."""
     from skyloom.config.loading import load_config
     from skyloom.maps.reader import read_map
-    from skyloom.noise.result import read_modelled
+    from skyloom.noise.result import NoiseEstimate, read_modelled
     from skyloom.simulation.survey import simulated_stream
     from skyloom.streams.writer import write_stream
 
@@ -105,6 +105,7 @@ def simulate(
 
             spectra = read_theory(theory)
         stream = simulated_stream(settings, read_map(sky) if sky else None, survey, spectra)
+        stream = NoiseEstimate.read(noise).as_recorded(stream) if noise else stream
         write_stream(output, stream, single_precision=settings.single_precision, comm=run.team.comm, threads=threads)
         run.settings["simulation"] = settings.model_dump()
         run.record |= {"seed": settings.seed, "realisation": settings.realisation, "samples": stream.samples}

@@ -15,13 +15,15 @@ from skyloom.config.yaml_text import read_yaml
 from skyloom.core.arrays import slabs
 from skyloom.core.errors import Refusal
 from skyloom.core.files import hdf5_format
+from skyloom.core.options import declared
 from skyloom.core.sections import quotable
-from skyloom.mapmaking.settings import LIMIT_KEYS, MODEL_KEYS
+from skyloom.mapmaking.settings import LIMIT_KEYS, MODEL_KEYS, MapSettings
 from skyloom.streams.reader import has_time_constant, natural_key
 
 # Snakemake takes braces for wildcards and <name> for a variable, and has no way to escape either in all places.
 _NOT_IN_PATHS = re.compile(r"[{}\n]|<[a-z][a-z0-9_]*>")
 _MOST_NAME_BYTES = 255
+_ON_BY_DEFAULT = {entry.name for entry in declared(MapSettings) if entry.default is True}
 _DETECTORS_A_WORD = 200  # Linux passes no word of over 128 kB to a command
 
 
@@ -206,7 +208,9 @@ def options(**values: Any) -> list[str]:
     for key, value in values.items():
         name = "--template" if key == "templates" else "--" + key.replace("_", "-")
         for item in value if isinstance(value, list) else [value]:
-            if item is not None and item is not False:
+            if item is False and key in _ON_BY_DEFAULT:
+                words.append(f"--no-{name[2:]}")
+            elif item is not None and item is not False:
                 words.append(name if item is True else f"{name}={item}")
     return words
 

@@ -65,6 +65,9 @@ def to_angles(sight: Array, polariser: Array | None = None) -> Angles:
 def rotate(angles: Angles, source: str, target: str) -> Angles:
     if source == target:
         return angles
-    matrix = rotation_matrix(source, target)
-    sight, polariser = to_vectors(angles)
-    return to_angles(matrix @ sight, None if polariser is None else matrix @ polariser)
+    from skyloom.core.rotation import rotated  # numba is slow to import
+
+    rows = tuple(map(tuple, rotation_matrix(source, target).tolist()))
+    given = (np.array(() if values is None else values, float).ravel() for values in angles)
+    theta, phi, psi = rotated(rows, *given)
+    return Angles(theta, phi, None if angles.psi is None else psi)

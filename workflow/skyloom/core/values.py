@@ -10,6 +10,8 @@ from skyloom.core.arrays import Array
 from skyloom.core.errors import Refusal
 from skyloom.core.units import in_unit
 
+HUGE = 1e29  # from here on, a value is a marker such as HEALPix's UNSEEN
+
 
 def number(value: Any, field: str, unit: str = "", *, least: float = -inf, most: float = inf) -> float:
     """A finite float, in ``unit`` if it came as a Quantity. ``field`` starts the refusal."""

@@ -63,7 +63,7 @@ def run_batch(
         maps = experiment.realise(number)
         for kind in maps["all"] if config.ensemble.keep_streams else ():
             path = output.parent / "streams" / f"{number}_{kind}.h5"
-            write_stream(path, experiment.stream(number, kind), comm=team.comm, threads=team.threads)
+            write_stream(path, experiment.as_recorded(number, kind), comm=team.comm, threads=team.threads)
         with team.together():
             if team.rank == 0:
                 for kind, sky in maps["all"].items() if config.ensemble.keep_maps else ():

@@ -34,7 +34,8 @@ from skyloom.streams.findings import Findings
 from skyloom.streams.lag import without_lag
 from skyloom.streams.model import Stream
 from skyloom.streams.reader import read_stream
-from skyloom.streams.select import Split, select_detectors, select_split
+from skyloom.streams.select import select_detectors
+from skyloom.streams.splits import Split, select_split
 
 
 class Sources(NamedTuple):
@@ -144,6 +145,11 @@ class Experiment:
             survey, None if self.config.ensemble.content == "noise" else self._sky.for_survey(survey, number), None
         )
         return self._calibrator.stream(kind, seen, observe(survey, None, key))
+
+    def as_recorded(self, number: int, kind: str) -> Stream:
+        """The stream that gives this realisation when it is mapped with the data's noise estimate."""
+        stream = self.stream(number, kind)
+        return self._estimate.as_recorded(stream) if self._estimate and self._sources.streams else stream
 
     def realise(self, number: int) -> Maps:
         """All ranks solve; the result is filled on rank 0."""

@@ -68,11 +68,13 @@ class Ensemble:
             log.warning("%s: does not record what it was made from, so that is taken on trust", self.path)
 
     def _compare_map_making(self, map_path: Path) -> None:
-        """The map's record, if it is at hand, tells whether the data were mapped like the realisations."""
-        record = read_record(record_path(map_path)) if has_record(map_path) else None
-        options = (record or {}).get("settings", {})
+        """Warn unless the data were mapped like the realisations."""
+        options, ours = options_of(map_path), dict(self._origin)
+        if ours:  # where lists are kept by their entries' numbers
+            ours["map.templates"] = [name for key, name in self._origin.items() if key.startswith("map.templates.")]
         for name in ("method", *MODEL_KEYS):
-            if name in options and options[name] != self._origin.get(f"map.{name}", options[name]):
+            theirs = options.get(name) or [] if name == "templates" else options.get(name)
+            if name in options and theirs != ours.get(f"map.{name}", theirs):
                 log.warning(
                     "%s: was made with another %r than %s, so its corrections may not fit", map_path, name, self.path
                 )
@@ -129,6 +131,12 @@ class Ensemble:
                     for kind, sky in read_realisation(file, row, {"all": self.blanks["all"]})["all"].items():
                         total[kind] = Moments(1, sky.columns["values"], 0.0) + total.get(kind)
         return total
+
+
+def options_of(map_path: Path) -> dict[str, Any]:
+    """Those that a map was made with, if its record is at hand."""
+    record = read_record(record_path(map_path)) if has_record(map_path) else None
+    return dict((record or {}).get("settings", {}))
 
 
 def _alike(one: Array, other: Array) -> bool:

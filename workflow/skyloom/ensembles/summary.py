@@ -14,7 +14,7 @@ from skyloom.core.errors import Refusal
 from skyloom.core.files import create_hdf5
 from skyloom.core.parallel import Team, log
 from skyloom.ensembles.analysis import Analysis, pairs_of
-from skyloom.ensembles.joining import Ensemble, check_like, check_part
+from skyloom.ensembles.joining import Ensemble, check_like, check_part, options_of
 from skyloom.ensembles.moments import Moments
 from skyloom.ensembles.nulls import write_null_spectra, write_null_tests
 from skyloom.ensembles.sacc_file import require_sacc, write_sacc
@@ -114,6 +114,16 @@ def _analysis(
         raise Refusal(f"{files.map}: spectrum.cross is {method.cross or 'not set'}; {mend}")
     if method.cross and files.cross[0].samefile(files.cross[1]):
         raise Refusal(f"{files.cross[0]}: is given twice as --cross, which would keep its noise; give both splits")
+    for path in files.cross:
+        if (split := options_of(path).get("split")) and split not in method.parts:
+            raise Refusal(
+                f"{path}: is the split {split}, and spectrum.cross needs {' and '.join(method.parts)}; give those"
+            )
+    if not config.input.files and config.simulation.realisation in ensemble.numbers:
+        log.warning(
+            "%s: realisation %d is the simulated data themselves, which pulls the estimate to the theory; leave it out",
+            *(ensemble.path, config.simulation.realisation),
+        )
     data = [read_map(path) for path in files.cross] or [sky]
     differences = {name: read_map(path) for name, path in zip(config.differences, files.differences, strict=True)}
     pairs = {name: [difference] for name, difference in differences.items()}  # all there is with batches of 1.0.0

@@ -21,7 +21,7 @@ from skyloom.mapmaking.cg import Progress
 from skyloom.mapmaking.settings import MapSettings
 from skyloom.mapmaking.sharing.unknowns import Unknowns
 from skyloom.streams.model import Stream
-from skyloom.streams.writer import _reserve as reserve
+from skyloom.streams.writer import reserve
 
 _VECTORS = ("x", "r", "direction", "applied")
 _HEADER_BYTES = 1 << 16

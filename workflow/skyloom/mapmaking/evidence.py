@@ -4,7 +4,7 @@ If the model is right, the residual of GLS is independent of its map. So it shou
 neither the map's slopes within pixels, nor the map itself in any range of frequencies.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,8 +43,15 @@ class Evidence:
 
 
 def gather_evidence(
-    equations: NormalEquations, x: Array, chunks: Sequence[Chunk], tiles: Sequence[Tile], *, slopes: bool
+    equations: NormalEquations,
+    x: Array,
+    chunks: Sequence[Chunk],
+    tiles: Sequence[Tile],
+    *,
+    slopes: bool,
+    also_fitted: Callable[[Tile], Array | float] = lambda _: 0.0,
 ) -> Evidence:
+    """``also_fitted`` gives any part of the model that P x lacks, over a tile and its overlaps."""
     pointing, team = equations.pointing, equations.unknowns.team
 
     def of_unit(unit: Sequence[Tile]) -> tuple[Array, Array]:
@@ -72,7 +79,7 @@ def gather_evidence(
         stacked = np.empty((2 + slopes, len(tile)))
         if slopes:
             stacked[2] = _within_pixels(tile, rows, pointing.nside, gradients)[tile.core]
-        stacked[0] = equations.residual(x, chunks, tile, rows)[tile.core]
+        stacked[0] = (equations.residual(x, chunks, tile, rows) - also_fitted(tile))[tile.core]
         stacked[1] = equations.fitted(x, tile, rows.without_templates())[tile.core]
         if can_bridge(bad, tile):
             for values in stacked[1:]:

@@ -75,11 +75,19 @@ def plate_carree(sky: SkyMap) -> fits.HDUList:
     if rows < 4 * sky.nside:
         log.warning("%s: is finer than its flat image, which skips pixels; for a part, use skyloom cutout", sky.source)
     centres = (np.arange(2 * rows) + 0.5) * np.pi / rows
-    theta, phi = np.meshgrid(np.pi - centres[:rows], (np.pi - centres) % (2 * np.pi), indexing="ij")
+    lon_deg = 90.0 if sky.frame == "ecliptic" else 0.0  # there, ecliptic and equatorial north are the same way
+    longitudes = (np.radians(lon_deg) + np.pi - centres) % (2 * np.pi)
+    theta, phi = np.meshgrid(np.pi - centres[:rows], longitudes, indexing="ij")
     pixels, planes = _solved_planes(sky)
     places = positions_in(pixels, Healpix_Base(sky.nside, "RING").ang2pix(np.stack([theta, phi], axis=-1)))
     images = {name: np.append(values, 0 if name == "HITS" else np.nan)[places] for name, values in planes.items()}
-    return _hdus(sky, images, _axis_cards(str(sky.frame), "CAR", (0.0, 0.0), 180 / rows, theta.shape))
+    cards = _axis_cards(str(sky.frame), "CAR", (lon_deg, 0.0), 180 / rows, theta.shape)
+    if sky.frame == "ecliptic":
+        # astropy takes ecliptic axes for RA and Dec, so those are given first: the same grid about a tilted pole.
+        centre_deg = _lon_lat_deg(*rotation_matrix("ecliptic", "equatorial") @ _axes(lon_deg, 0)[2])
+        tilted = _axis_cards("equatorial", "CAR", centre_deg, 180 / rows, theta.shape) | {"RADESYS": "ICRS"}
+        cards = tilted | {f"{key}A": value for key, value in cards.items()}
+    return _hdus(sky, images, cards)
 
 
 def write_image(path: Path, image: fits.HDUList) -> None:

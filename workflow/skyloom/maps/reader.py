@@ -16,7 +16,7 @@ from skyloom.core.fits_tables import FitsColumn, FitsTable, fits_tables, forget_
 from skyloom.core.frames import frame_name, same_frame
 from skyloom.core.parallel import log
 from skyloom.core.units import canonical_unit, convertible, root_of_square, unit_factor
-from skyloom.core.values import whole_number
+from skyloom.core.values import HUGE, whole_number
 from skyloom.maps.columns import stokes_columns
 from skyloom.maps.pixels import check_nside, nested_to_ring
 from skyloom.maps.skymap import BEAM_COLUMNS, BEAM_TABLE, SkyMap, checked_beam
@@ -149,7 +149,7 @@ def _observed(
             values = piece["values"][[name is not None for name in groups["values"]]]  # a file may lack I
             with np.errstate(over="ignore"):
                 marked = values.astype(np.float32) == blank
-            solved = np.all(np.abs(values) < 1e29, axis=0) & ~(marked.all(axis=0) if blank == 0 else marked.any(axis=0))
+            solved = np.all(np.abs(values) < HUGE, axis=0) & ~(marked.all(axis=0) if blank == 0 else marked.any(axis=0))
             seen = solved | (piece["hits"][0] > 0) if "hits" in piece else solved
             numbers = first_pixel + np.arange(start * width, stop * width) if index is None else index[start:stop]
             yield {

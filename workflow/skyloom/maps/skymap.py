@@ -8,8 +8,9 @@ import numpy as np
 from skyloom.core.arrays import Array
 from skyloom.core.errors import Refusal
 from skyloom.core.frames import frame_name
+from skyloom.core.parallel import log
 from skyloom.core.units import canonical_unit, unit_factor
-from skyloom.core.values import number, unmasked, whole_number
+from skyloom.core.values import HUGE, number, unmasked, whole_number
 from skyloom.maps.pixels import nside_of
 
 UNSEEN = -1.6375e30
@@ -75,7 +76,7 @@ class SkyMap:
             unit = next((stated for _, stated in parts if stated), None) if unit is None else unit
             factors = [unit_factor(stated, unit, "map") if stated and unit else 1 for _, stated in parts]
             scaled = [
-                part if factor == 1 else np.where(np.abs(part) < 1e29, part * factor, np.nan)
+                part if factor == 1 else np.where(np.abs(part) < HUGE, part * factor, np.nan)
                 for (part, _), factor in zip(parts, factors, strict=True)
             ]
             stokes = np.atleast_2d(np.asarray(scaled if several else scaled[0], float))
@@ -85,7 +86,7 @@ class SkyMap:
             raise Refusal("a map is not an array of real numbers; give I, or I, Q and U of one length") from None
         if stokes.ndim != 2 or len(stokes) not in (1, 3):
             raise Refusal(f"a map has {len(stokes)} components, in shape {stokes.shape}; give I, or I, Q and U")
-        pixels = np.flatnonzero(np.all(np.abs(stokes) < 1e29, axis=0))
+        pixels = np.flatnonzero(np.all(np.abs(stokes) < HUGE, axis=0))
         return cls(
             nside=nside_of(stokes),
             frame=frame,
@@ -156,6 +157,8 @@ def half_difference(first: SkyMap, second: SkyMap) -> SkyMap:
             f"{second.source}: its beam window differs from that of {first.source}, so their difference would hold "
             "sky; make both with --deconvolve-beams and --common-beam"
         )
+    if len({sky.beam_fwhm_arcmin for sky in (first, second)} - {None}) > 1:
+        log.warning("%s: 'BEAMFWHM' differs from that of %s, so the difference holds sky", second.source, first.source)
     pixels, *places = np.intersect1d(first.pixels[first.solved], second.pixels[second.solved], return_indices=True)
     if not pixels.size:
         raise Refusal(

@@ -2,8 +2,10 @@
 
 import json
 import os
-from collections.abc import Callable, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +23,7 @@ from skyloom.streams.columns import Computed
 from skyloom.streams.findings import Findings
 from skyloom.streams.model import Chunk, Stream
 from skyloom.streams.reader import Paths, read_stream
-from skyloom.streams.shared_modes import ModeTable, read_modes, read_shares
+from skyloom.streams.stored_noise import ModeTable, read_modes, read_shares
 
 _COLUMNS = ("frequency_hz", "power", "modes")
 _TABLES = ("table", "roll_off")
@@ -96,15 +98,10 @@ class NoiseEstimate:
             log.warning("%s: dropped dead detector %s: %s found it constant", stream, name, self.source)
         kept = [chunk for chunk in stream.chunks if chunk.detector not in self.dropped]
 
-        homonyms: dict[str, list[str]] = {}
-        for key in models:
-            homonyms.setdefault(key.split("~")[0], []).append(key)
+        own_keys = self._keys_of(kept)
 
         def change(chunk: Chunk) -> Chunk:
-            keys = homonyms.get(chunk_key(chunk).split("~")[0], [])
-            if len(keys) > 1:  # several files used this name, and may now come in another order
-                keys = [key for key in keys if self.fingerprints.get(key) == fingerprint(chunk)]
-            model = models.get(keys[0] if len(keys) == 1 else chunk.detector)
+            model = models.get(own_keys.get(chunk, chunk.detector))
             if model is None and not chunk.is_dead():
                 raise Refusal(
                     f"{self.source}: has no detector {chunk.detector!r}; estimate the noise of {chunk.file} too"
@@ -112,6 +109,43 @@ class NoiseEstimate:
             return replace(chunk, noise=model or chunk.noise)
 
         return divided_by_gains(replace(stream, chunks=list(map(change, kept)), findings=self.findings), self.gains)
+
+    def _keys_of(self, chunks: Sequence[Chunk]) -> dict[Chunk, str]:
+        """Of the chunks that have spectra of their own.
+
+        Where several files use one name, it has a suffix ~N that depends on their order. Averaging and cleaning change
+        a chunk's file and length. So the whole fingerprint is asked first, then the start, and the suffix last.
+        """
+        unclaimed, found = defaultdict(list), {}
+        for key in self.spectra:
+            unclaimed[key.split("~")[0]].append(key)
+
+        def start(key: str) -> str:
+            words = self.fingerprints.get(key, "").split()
+            return words[-2] if len(words) > 2 else "None"
+
+        tests: list[Callable[[str, Chunk], bool]] = [
+            lambda key, chunk: key == chunk_key(chunk) and self.fingerprints.get(key) == fingerprint(chunk),
+            lambda key, chunk: self.fingerprints.get(key) == fingerprint(chunk),
+            lambda key, chunk: key == chunk_key(chunk) and start(key) == str(chunk.start_s) != "None",
+            lambda key, chunk: start(key) == str(chunk.start_s) != "None",
+            lambda key, chunk: key == chunk_key(chunk) and "None" in (start(key), str(chunk.start_s)),
+        ]
+        for fits, chunk in product(tests, chunks):
+            keys = unclaimed[chunk_key(chunk).split("~")[0]]
+            if chunk not in found and (own := next((key for key in keys if fits(key, chunk)), None)):
+                found[chunk] = own
+                keys.remove(own)
+        return found
+
+    def as_recorded(self, stream: Stream) -> Stream:
+        """A simulation under these models, times the gains that ``apply`` will divide it by."""
+        if not self.gains:
+            return stream
+        scaled = stream.with_chunks(
+            lambda c: replace(c, noise=c.noise and c.noise.scaled(self.gains.get(c.detector, 1)))
+        )
+        return divided_by_gains(scaled, {name: 1 / gain for name, gain in self.gains.items()})
 
     def _shares_of(self, key: str) -> tuple[Share, ...]:
         return self.shares.get(key) or self.shares.get(key.split("/")[0], ())

@@ -9,7 +9,8 @@ from skyloom.core.arrays import Array
 from skyloom.mapmaking.settings import MapSettings
 from skyloom.noise.estimation import estimate_noise
 from skyloom.paper.lab import TURNS, Lab, intensity, rms
-from skyloom.plots.canvas import ELL, panels, show_map
+from skyloom.plots.canvas import panels, show_map
+from skyloom.plots.notation import ELL
 
 
 def stripes(lab: Lab) -> Figure:

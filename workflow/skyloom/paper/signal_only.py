@@ -9,7 +9,8 @@ from skyloom.config.loading import presets, read_yaml
 from skyloom.maps.resample import resampled
 from skyloom.maps.skymap import SkyMap
 from skyloom.paper.lab import Lab, error, intensity, worst
-from skyloom.plots.canvas import ELL, panels, show_map
+from skyloom.plots.canvas import panels, show_map
+from skyloom.plots.notation import ELL
 
 
 def _recovery(lab: Lab, number: int, name: str, truth: SkyMap) -> Figure:

@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from skyloom.instrument.beam_modes import beam_modes, mean_window, pattern_on_rings, round_window
-from skyloom.plots.canvas import ELL, panels, thinned
+from skyloom.plots.canvas import panels, thinned
+from skyloom.plots.notation import ELL
 from skyloom.streams.beam_angles import detectors_beams
 from skyloom.streams.reader import read_stream
 

@@ -13,11 +13,9 @@ from matplotlib.ticker import LogLocator, ScalarFormatter
 
 from skyloom.core.arrays import Array, positions_in
 from skyloom.core.files import atomic
+from skyloom.core.values import HUGE
 from skyloom.maps.pixels import nside_of
-from skyloom.maps.skymap import UNSEEN
-from skyloom.plots.notation import ELL, number_text, power_of_ten, unit_text
-
-__all__ = ["ELL", "Pixels", "panels", "save", "show_map", "thinned"]
+from skyloom.plots.notation import number_text, power_of_ten, unit_text
 
 rcParams["text.parse_math"] = False  # users' names may hold dollar signs
 rcParams["axes.formatter.use_mathtext"] = False
@@ -82,7 +80,7 @@ def show_map(
 ) -> None:
     """A RING map in Mollweide's projection, or in a tangent plane if it covers a small patch. East is to the left."""
     nside, numbers, values, frame = sky if isinstance(sky, Pixels) else Pixels(nside_of(sky), np.arange(len(sky)), sky)
-    seen = np.flatnonzero(np.abs(values) < -UNSEEN / 10)
+    seen = np.flatnonzero(np.abs(values) < HUGE)
     seen = seen[np.argsort(numbers[seen], kind="stable")]
     numbers, values, base = numbers[seen].astype(np.int64), values[seen], Healpix_Base(nside, "RING")
 
@@ -108,8 +106,9 @@ def show_map(
 
 def _signed_colours(values: Array, limit: float | None) -> dict[str, Any]:
     """About zero, unless a bright source would leave half of those colours unused."""
-    low, middle, high = np.percentile(values, [0.5, 50, 99.9])
-    if not limit and high - middle > 6 * (middle - low) > 0:
+    lowest, low, middle, high = np.percentile(values, [0.1, 0.5, 50, 99.9])
+    # A noisy edge has a long tail on both sides, and a source only on one.
+    if not limit and high - middle > max(6 * (middle - low), 4 * (middle - lowest)) and middle > low:
         return {"cmap": colormaps["inferno"].with_extremes(bad="0.67"), "vmin": low, "vmax": high}
     limit = limit or float(np.percentile(np.abs(values), 99.5)) or 1.0
     return {"cmap": colormaps["RdBu_r"].with_extremes(bad="0.67"), "vmin": -limit, "vmax": limit}

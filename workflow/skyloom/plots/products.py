@@ -5,6 +5,7 @@ from pathlib import Path
 from pkgutil import resolve_name
 
 from skyloom.core.errors import Refusal, reading
+from skyloom.core.parallel import log
 
 # By name, so that neither the command's start nor one figure waits for the imports of the others.
 FIGURES = {
@@ -24,11 +25,14 @@ FIGURES = {
     "nulls": "ensembles:nulls_figure",
     "correlation": "ensembles:correlation_figure",
 }
+_OF_ONE_FILE = {"map", "hits", "mask", "noise", "clean", "gains", "nulls", "correlation"}
 
 
 def draw(kind: str, files: Sequence[Path], output: Path, title: str, caption: str = "") -> None:
     from skyloom.plots.canvas import save
 
+    if kind in _OF_ONE_FILE and files[1:]:
+        log.warning("%s: is not drawn, since a %s plot shows one file", files[1], kind)
     drawer = resolve_name(f"skyloom.plots.{FIGURES[kind]}")
     with reading(files[0], f"the input of a {kind} plot"):
         figure = drawer(files)

@@ -33,6 +33,18 @@ class Computed:
         return self.read(*span.indices(self.length)[:2])
 
 
-def angle_column(length: int, pointing: Pointing, name: str) -> Computed:
+@dataclass(frozen=True)
+class Derived(Computed):
+    """A column that follows from a ``pointing``, and so need be neither kept nor stored."""
+
+    pointing: Pointing
+
+
+def follows_from(column: Column | None, pointing: Pointing | None) -> bool:
+    """Whether the column, if there is one, holds nothing but what this pointing gives."""
+    return column is None or (isinstance(column, Derived) and column.pointing is pointing)
+
+
+def angle_column(length: int, pointing: Pointing, name: str) -> Derived:
     """One of theta, phi and psi."""
-    return Computed(length, lambda start, stop: np.asarray(getattr(pointing(start, stop, name == "psi"), name)))
+    return Derived(length, lambda lo, hi: np.asarray(getattr(pointing(lo, hi, name == "psi"), name)), pointing)

@@ -32,7 +32,7 @@ def plain_fields(chunk: "Chunk") -> dict[str, Any]:
             plain[name] = number(value, f"{chunk}: {name!r}", unit)
     masks = []
     for name, given in ({"signal": chunk.signal} | chunk.columns()).items():
-        column, mask, stated = (given, None, None) if type(given) is Computed else _plain_column(name, given, chunk)
+        column, mask, stated = (given, None, None) if isinstance(given, Computed) else _plain_column(name, given, chunk)
         (plain["templates"] if "/" in name else plain)[name.removeprefix("templates/")] = column
         masks += [] if mask is None else [mask]
         if name == "signal" and stated:

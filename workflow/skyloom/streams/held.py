@@ -2,10 +2,9 @@
 
 from dataclasses import replace
 from functools import cache
-from typing import Any
 
 from skyloom.core.arrays import Array
-from skyloom.streams.columns import Column, Computed
+from skyloom.streams.columns import Column, Computed, Derived
 from skyloom.streams.model import Chunk, Stream
 
 _LONGEST_CHUNK = 1 << 14
@@ -20,12 +19,11 @@ def with_short_chunks_held(stream: Stream) -> Stream:
 
 
 def _held(chunk: Chunk) -> Chunk:
-    def held(column: Column) -> Computed:
+    def held(column: Column) -> Column:
         @cache
         def whole() -> Array:
             return column[:]
 
-        return Computed(len(column), lambda start, stop: whole()[start:stop])
+        return column if isinstance(column, Derived) else Computed(len(column), lambda start, stop: whole()[start:stop])
 
-    columns: dict[str, Any] = {name: held(column) for name, column in chunk.columns().items() if "/" not in name}
-    return replace(chunk, **columns, templates={name: held(column) for name, column in chunk.templates.items()})
+    return replace(chunk, **chunk.columns_changed(held))

@@ -17,7 +17,7 @@ from skyloom.instrument.beams import Beam
 from skyloom.instrument.lag import LONGEST_SAMPLES
 from skyloom.instrument.noise import NoiseModel
 from skyloom.streams.angles import is_unwrapped
-from skyloom.streams.columns import Column, Computed, Pointing, angle_column
+from skyloom.streams.columns import Column, Computed, Pointing, angle_column, follows_from
 from skyloom.streams.findings import Findings
 from skyloom.streams.given import plain_fields, plain_noise
 from skyloom.streams.samples import checked_angles, finite_samples, flagged
@@ -89,6 +89,7 @@ class Chunk:
     beam: Beam | None = None
     # The fields below are set by skyloom's own readers and stages.
     pointing: Pointing | None = None
+    angles_from: Pointing | None = field(default=None, repr=False)  # tells ``replace`` of a pointing from one of angles
     circles: Circles | None = None
     joined_turns: float = 1.0  # for circles joined into a stream: the measurements behind each sample
     undone_time_constant_s: float = 0.0  # the signal has no lag any more, but the noise has risen
@@ -97,9 +98,7 @@ class Chunk:
     signal_unit: str | None = None  # of a signal that came as a Quantity, until a Stream converts it
 
     def __post_init__(self) -> None:
-        if self.pointing is not None and hasattr(self.signal, "__len__"):
-            for name in _angle_names(polarised=self.psi is not None):
-                object.__setattr__(self, name, angle_column(len(self), self.pointing, name))
+        self._follow_pointing()
         for name, value in plain_fields(self).items():
             object.__setattr__(self, name, value)
         if not 1 / _HIGHEST_RATE_HZ <= self.sample_rate_hz <= _HIGHEST_RATE_HZ:
@@ -118,6 +117,16 @@ class Chunk:
             raise Refusal(f"{self}: 'turns' and 'circle_bins' do not fit 'signal'; run `skyloom average` again")
         self._check_lag()
         self._require("theta", "phi")
+
+    def _follow_pointing(self) -> None:
+        """A new ``pointing`` replaces the angles, and new angles replace the pointing."""
+        names = _angle_names(polarised=self.psi is not None)
+        if self.pointing is self.angles_from and not all(follows_from(getattr(self, n), self.pointing) for n in names):
+            object.__setattr__(self, "pointing", None)
+        if self.pointing is not None and hasattr(self.signal, "__len__"):
+            for name in names:
+                object.__setattr__(self, name, angle_column(len(self), self.pointing, name))
+        object.__setattr__(self, "angles_from", self.pointing)
 
     def _check_lag(self) -> None:
         """Whichever noise model is given describes the stream as recorded, so it is told here what was undone."""
@@ -140,6 +149,11 @@ class Chunk:
     def columns(self) -> dict[str, Column]:
         found = {name: getattr(self, name) for name in (*COLUMNS, "counts") if getattr(self, name) is not None}
         return found | {f"templates/{name}": column for name, column in self.templates.items()}
+
+    def columns_changed(self, change: Callable[[Column], Column]) -> dict[str, Any]:
+        """Each column and template after a change, as keywords for ``replace``."""
+        fields: dict[str, Any] = {name: change(column) for name, column in self.columns().items() if "/" not in name}
+        return fields | {"templates": {name: change(column) for name, column in self.templates.items()}}
 
     def column(self, name: str) -> Column:
         column = self.templates.get(name.removeprefix("templates/")) if "/" in name else getattr(self, name)
@@ -172,6 +186,10 @@ class Chunk:
     def values(self, name: str, start: int, stop: int, bad: Array | None) -> Array:
         """A finite slice of a column in double precision, zero where flagged."""
         return finite_samples(self.column(name)[start:stop], bad, name, start, self)
+
+    def periods(self, start: int, stop: int, bad: Array | None) -> Array:
+        """The whole numbers of the samples' periods."""
+        return np.floor(self.values("period", start, stop, bad)).astype(np.int64)
 
     def angles(self, start: int, stop: int, bad: Array | None = None, polarised: bool = False) -> Angles:
         """Checked angles of samples ``start:stop``, zero where ``bad``; with ``psi`` if ``polarised``."""

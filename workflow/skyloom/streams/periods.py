@@ -36,7 +36,7 @@ def period_runs(stream: Stream, team: Team) -> list[Runs]:
     def in_slab(chunk: Chunk, start: int, stop: int) -> Runs:
         bad = chunk.bad(start, stop)
         good = np.arange(stop - start) if bad is None else np.flatnonzero(~bad)
-        period = np.floor(chunk.values("period", start, stop, bad)[good]).astype(int)
+        period = chunk.periods(start, stop, bad)[good]
         firsts = _where_changed(period)
         ends = np.append(firsts, len(good))[1:]
         return Runs(period[firsts], start + good[firsts], start + good[ends - 1] + 1, ends - firsts)

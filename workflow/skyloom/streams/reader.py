@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -23,12 +24,12 @@ from skyloom.streams.columns import Column, Computed
 from skyloom.streams.copies import check_copies
 from skyloom.streams.given import ANGLES
 from skyloom.streams.model import COLUMNS, LAG_FIELDS, Chunk, Circles, Stream, join_streams
-from skyloom.streams.shared_modes import read_modes, read_shares
 from skyloom.streams.stored import StoredColumn, close_files, dead_link, flush_writers, members
+from skyloom.streams.stored_noise import MEASURED, read_modes, read_shares, read_table
 from skyloom.streams.suspicions import angles_like_degrees, ends_in_zeros, misspelt
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
-_DATASETS = (*COLUMNS, "templates")
+_DATASETS = (*COLUMNS, "templates", *MEASURED)
 _ATTRIBUTES = (*LAW_FIELDS, "sample_rate_hz", "start_s", "pol_efficiency", *LAG_FIELDS, *BEAM_KEYS)
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")  # netCDF's attributes
 _MOST_SPARSE_SAMPLES = 10**8  # that are read to see whether their unwritten parts are flagged
@@ -178,8 +179,10 @@ class _File:
             detector=detector,
             name=name,
             file=str(self.path),
-            **fields | _described(group, attrs, len(fields["signal"]), self._modes),
+            **fields | _described(group, present, attrs, len(fields["signal"]), self._modes),
         )
+        if "scan" in attrs:  # datasets that were added to a simulated file replace what its scan gives
+            chunk = replace(chunk, **fields)
         for key in stored.keys() & {"signal", "theta", "phi"}:
             if stored[key][0].unwritten:
                 _check_holes_are_flagged(chunk, key, stored[key][0], group[key].fillvalue)
@@ -227,8 +230,10 @@ def _check_holes_are_flagged(chunk: Chunk, key: str, column: StoredColumn, fill:
         raise Refusal(f"{chunk}: {key!r} was not written in full, and would read as {fill}; write it, or flag the rest")
 
 
-def _described(group: h5py.Group, attrs: frozenset[str], length: int, modes: dict[int, Mode]) -> dict[str, Any]:
-    """The fields of a chunk that come from its attributes."""
+def _described(
+    group: h5py.Group, datasets: frozenset[str], attrs: frozenset[str], length: int, modes: dict[int, Mode]
+) -> dict[str, Any]:
+    """The fields of a chunk other than its stored samples."""
     fields: dict[str, Any] = {}
     if "scan" in attrs:
         from skyloom.streams.track import Track  # only simulated files need the scan code
@@ -237,12 +242,11 @@ def _described(group: h5py.Group, attrs: frozenset[str], length: int, modes: dic
     if "circle_bins" in attrs:
         fields["circles"] = Circles(int(attribute(group, "circle_bins")), group["turns"][: length + 1])
     if "net" in attrs:
-        law = {key: _number(group, key) for key in LAW_FIELDS if key in attrs}
+        law: dict[str, Any] = {key: _number(group, key) for key in LAW_FIELDS if key in attrs}
         if law.get("knee_hz"):
             law["alpha"] = _number(group, "alpha")
-        fields["noise"] = NoiseModel(
-            table=(), roll_off=(), shared=read_shares(group, modes) if "shared" in attrs else (), **law
-        )
+        law |= {field: read_table(group, name) for name, field in MEASURED.items() if name in datasets}
+        fields["noise"] = NoiseModel(shared=read_shares(group, modes) if "shared" in attrs else (), **law)
     optional = attrs & {"start_s", "pol_efficiency", "joined_turns", *LAG_FIELDS}
     return fields | {key: _number(group, key) for key in {"sample_rate_hz"} | optional}
 

@@ -7,13 +7,12 @@ import numpy as np
 
 from skyloom.core.arrays import Array
 from skyloom.core.errors import Refusal
-from skyloom.core.values import unmasked
+from skyloom.core.values import HUGE, unmasked
 from skyloom.streams.angles import is_continuous
 
 # A half-wave plate folded into psi makes it grow without limit, so psi has no range.
 _RANGES_RAD = {"theta": (0.0, np.pi), "phi": (-4 * np.pi, 4 * np.pi), "psi": (-np.inf, np.inf)}
 _SINGLE_PRECISION_SLACK = 1e-6
-_HUGE = 1e29  # from here on, a value is a marker such as HEALPix's UNSEEN
 
 
 def flagged(flags: Any) -> Array | None:
@@ -53,8 +52,8 @@ def _finite_with_extremes(
     # Transposed, so that a flag covers all three components of a velocity.
     values = np.asarray(raw if bad is None else np.where(bad, 0, np.transpose(raw)).T, dtype=float)
     low, high = values.min(initial=0), values.max(initial=0)
-    if not (low > -_HUGE and high < _HUGE):
-        index = np.unravel_index(np.argmin(np.abs(values) < _HUGE), values.shape)
+    if not (low > -HUGE and high < HUGE):
+        index = np.unravel_index(np.argmin(np.abs(values) < HUGE), values.shape)
         raise Refusal(
             f"{source}: {name!r} is {values[index]} at sample {start + index[0]}, which is not flagged; "
             "set 'flags' to non-zero there"

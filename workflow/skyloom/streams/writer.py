@@ -15,11 +15,13 @@ from skyloom.core.errors import Refusal
 from skyloom.core.files import atomic, stamp
 from skyloom.core.parallel import Team
 from skyloom.instrument.noise import LAW_FIELDS
+from skyloom.streams.columns import follows_from
 from skyloom.streams.model import LAG_FIELDS, Chunk, Stream
-from skyloom.streams.shared_modes import ModeTable
+from skyloom.streams.stored_noise import ModeTable, measured_tables
 
-_TYPES = {"flags": "u1", "period": "<i4", "counts": "<i4"}
+_TYPES = {"flags": "u1", "period": "<i8", "counts": "<i4"}
 _ANGLES = ("theta", "phi", "psi")
+_OF_SCAN = (*_ANGLES, "period", "phase", "azimuth", "plate_psi")
 _HEADER_BYTES_PER_DATASET = 2048
 
 
@@ -72,14 +74,16 @@ def _velocity_lenders(stream: Stream) -> dict[int, int]:
 
 
 def _scan_description(chunk: Chunk) -> str | None:
+    """The settings of a simulated scan, unless the chunk holds other values than they give."""
     describe = getattr(chunk.pointing, "model_dump_json", None)
-    return describe() if describe else None
+    is_unchanged = all(follows_from(getattr(chunk, name), chunk.pointing) for name in _OF_SCAN)
+    return describe() if describe and is_unchanged else None
 
 
 def _stored_types(chunk: Chunk, single_precision: bool) -> dict[str, str]:
     names = set(chunk.columns())
     if _scan_description(chunk):
-        names -= {*_ANGLES, "period", "phase", "azimuth", "plate_psi"}
+        names -= set(_OF_SCAN)
     types = {name: _TYPES.get(name, "<f8") for name in sorted(names)}
     return types | {"signal": "<f4" if single_precision else "<f8"}
 
@@ -89,6 +93,8 @@ def _slab(chunk: Chunk, types: dict[str, str], start: int, stop: int) -> dict[st
     slab: dict[str, Any] = {}
     if "theta" in types:
         slab |= zip(_ANGLES, chunk.angles(start, stop, bad, "psi" in types), strict=True)
+    if "period" in types:
+        slab["period"] = chunk.periods(start, stop, bad)
     if "flags" in types:
         slab["flags"] = np.zeros(stop - start, bool) if bad is None else bad
     if "velocity_kms" in types:  # also where flagged, since other detectors may share it
@@ -98,24 +104,32 @@ def _slab(chunk: Chunk, types: dict[str, str], start: int, stop: int) -> dict[st
 
 def _lay_out(path: Path, stream: Stream, types: list[dict[str, str]], lenders: dict[int, int]) -> list[dict[str, int]]:
     # Claiming room for the headers first lets a full disk fail here, cleanly, and not inside HDF5.
-    path.write_bytes(bytes(_HEADER_BYTES_PER_DATASET * (16 + sum(map(len, types)))))
+    path.write_bytes(
+        bytes(
+            _HEADER_BYTES_PER_DATASET * (16 + sum(map(len, types)))
+            + sum(16 * len(c.noise.table) for c in stream.chunks if c.noise)
+        )
+    )
     offsets = []
     with h5py.File(path, "w", locking=False) as file:
         modes = ModeTable(chunk.noise.shared for chunk in stream.chunks if chunk.noise)
         lags = any(getattr(chunk, name) for chunk in stream.chunks for name in LAG_FIELDS)
-        stamp(file, "tod", None if modes or lags else 1)  # a reader of version 1 would ignore both
+        tables = [measured_tables(chunk.noise) for chunk in stream.chunks]
+        stamp(file, "tod", None if modes or lags or any(tables) else 1)  # a reader of version 1 would ignore them
         modes.write(file)
         file.attrs.update(frame=stream.frame, unit=stream.unit)
-        for chunk, columns in zip(stream.chunks, types, strict=True):
+        for chunk, columns, measured in zip(stream.chunks, types, tables, strict=True):
             name = f"{chunk.detector}/{chunk.name}"
-            if name.count("/") != 1 or not (chunk.detector and chunk.name) or name in file:
-                raise Refusal(f"{chunk}: the chunk's name is repeated, empty or holds '/'; rename it")
+            is_reserved = {"", "."} & {chunk.detector, chunk.name} or isinstance(file.get(chunk.detector), h5py.Dataset)
+            if name.count("/") != 1 or is_reserved or name in file:
+                raise Refusal(f"{chunk}: the chunk's name is repeated, empty, reserved or holds '/'; rename it")
             group = file.create_group(name)
+            group.update(measured)
             group.attrs.update(_attributes(chunk) | modes.attributes(chunk.noise.shared if chunk.noise else ()))
             group.attrs.update(chunk.beam.as_keys(path.parent) if chunk.beam else {})
             if chunk.circles:
                 group["turns"] = chunk.circles.turns
-            offsets.append({key: _reserve(group, key, len(chunk), dtype) for key, dtype in columns.items()})
+            offsets.append({key: reserve(group, key, len(chunk), dtype) for key, dtype in columns.items()})
         for borrower, lender in ((stream.chunks[index] for index in pair) for pair in lenders.items()):
             file[f"{borrower.detector}/{borrower.name}/velocity_kms"] = file[
                 f"{lender.detector}/{lender.name}/velocity_kms"
@@ -134,7 +148,8 @@ def _attributes(chunk: Chunk) -> dict[str, Any]:
     return {name: value for name, value in attrs.items() if value is not None}
 
 
-def _reserve(group: h5py.Group, name: str, length: int, dtype: str) -> int:
+def reserve(group: h5py.Group, name: str, length: int, dtype: str) -> int:
+    """Make an unwritten, contiguous dataset, and return its offset in the file in bytes."""
     properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     shape = (length, 3) if name == "velocity_kms" else (length,)

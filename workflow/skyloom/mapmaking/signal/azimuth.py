@@ -9,6 +9,7 @@ from skyloom.core.parallel import Team, log
 from skyloom.streams.model import Stream
 
 _CELLS = 3600  # around the horizon
+_NARROWEST_GAP = 10  # in cells; a fast scan steps over narrower ones
 
 
 def azimuth_binner(stream: Stream, bins: int, span: str, team: Team) -> Callable[[Array], Array]:
@@ -28,7 +29,7 @@ def azimuth_binner(stream: Stream, bins: int, span: str, team: Team) -> Callable
             ] = 1
     covered = np.flatnonzero(team.sum(hits))
     if span == "scan":
-        of_cell = (np.searchsorted(covered, np.arange(_CELLS)) * bins // max(len(covered), 1)).clip(0, bins - 1)
+        of_cell = _bins_of_cells(covered, bins)
         return lambda azimuth_rad: of_cell[around_horizon(azimuth_rad, _CELLS)].astype(np.int32)
     if 2 * (filled := len(np.unique(covered * bins // _CELLS))) < bins:
         log.warning(
@@ -39,3 +40,14 @@ def azimuth_binner(stream: Stream, bins: int, span: str, team: Team) -> Callable
             bins,
         )
     return around_horizon
+
+
+def _bins_of_cells(covered: Array, bins: int) -> Array:
+    """Equal shares of the covered cells, counted from the widest gap. No bin spans a gap as wide as itself."""
+    of_cell = np.zeros(_CELLS, int)
+    if covered.size:
+        gaps = np.diff(covered, prepend=covered[-1] - _CELLS)  # before each cell
+        covered, gaps = (np.roll(values, -np.argmax(gaps)) for values in (covered, gaps))
+        arcs = np.unique([0, *np.flatnonzero(gaps > max(len(covered) / bins, _NARROWEST_GAP)), len(covered)])
+        of_cell[covered] = np.interp(np.arange(len(covered)) + 0.5, arcs, np.round(arcs * bins / len(covered)))
+    return of_cell.clip(0, bins - 1)

@@ -37,6 +37,12 @@ def read(paths: Sequence[Path], settings: Input) -> list[Stream]:
     warnings.filterwarnings("ignore", ".*dubious year")
     for role in set(settings.columns) - {"signal"}:
         log.warning("%s: 'columns' has no role %r for litebird_sim, so that is ignored", paths[0], role)
+    if settings.frame not in (None, "ecliptic"):
+        log.warning(
+            "%s: litebird_sim's pointing is ecliptic, but is labelled %s as 'frame' asks, with no rotation; "
+            "to rotate it, give the frame to `skyloom map` instead (map.frame in the config)",
+            *(paths[0], settings.frame),
+        )
     streams, notices = [], Notices()
     for path in paths:
         with reading(path, "a litebird_sim observation"), read_hdf5(path) as file:

@@ -11,13 +11,21 @@ from skyloom.core.files import hdf5_format
 from skyloom.core.frames import Angles
 from skyloom.core.parallel import log
 from skyloom.core.units import canonical_unit
+from skyloom.streams.columns import Column, Computed
 from skyloom.streams.copies import check_copies
 from skyloom.streams.importers import litebird, planck, table, toast
+from skyloom.streams.importers.common import masked_flags
 from skyloom.streams.importers.settings import Input
 from skyloom.streams.model import Chunk, Stream, join_streams
 from skyloom.streams.reader import read_stream, refuse_repeats
 
-_TABLE_SETTINGS = ("templates", "hdu", "angle_unit", "time_unit")
+# The settings that only some formats use.
+_USED_BY = {
+    "columns": {"table", "toast", "litebird"},
+    "sample_rate_hz": {"table", "planck-lfi", "planck-hfi"},
+    "ideal_plate": {"litebird"},
+    **{key: {"table"} for key in ("templates", "hdu", "angle_unit", "time_unit", "simultaneous")},
+}
 
 
 def _read_own(paths: Sequence[Path], settings: Input) -> list[Stream]:
@@ -29,7 +37,13 @@ def _read_own(paths: Sequence[Path], settings: Input) -> list[Stream]:
             stream.frame,
             stream.unit,
         )
-    return [stream.with_chunks(lambda chunk: replace(chunk, flags=None)) if settings.ignore_flags else stream]
+
+    def flags(chunk: Chunk) -> Column | None:
+        if settings.ignore_flags or (stored := chunk.flags) is None:
+            return None
+        return Computed(len(chunk), lambda start, stop: masked_flags(stored[start:stop], settings.flag_mask))
+
+    return [stream.with_chunks(lambda chunk: replace(chunk, flags=flags(chunk)))]
 
 
 IMPORTERS: dict[str, Callable[[Sequence[Path], Input], list[Stream]]] = {
@@ -54,8 +68,9 @@ def import_stream(paths: Sequence[Path], settings: Input) -> Stream:
     refuse_repeats(paths)
     formats = {path: settings.format or recognise(path) for path in paths}
     streams = []
-    if "table" not in formats.values() and (unused := [key for key in _TABLE_SETTINGS if getattr(settings, key)]):
-        log.warning("%s: ignored %s, which only tables use", paths[0], listed(unused))
+    given = settings.model_dump(exclude_defaults=True)
+    if unused := [key for key, users in _USED_BY.items() if key in given and users.isdisjoint(formats.values())]:
+        log.warning("%s: ignored %s, which this format does not use", paths[0], listed(unused))
     for name in dict.fromkeys(formats.values()):
         streams += IMPORTERS[name]([path for path in paths if formats[path] == name], settings)
     stream = join_streams(streams)
@@ -78,4 +93,8 @@ def _adjusted(chunk: Chunk, settings: Input) -> Chunk:
         theta, phi, psi = chunk.angles(start, stop, chunk.bad(start, stop), polarised)
         return Angles(theta, phi, None if psi is None else (psi + offset_rad) * (-1 if settings.iau else 1))
 
-    return replace(chunk, pointing=pointing) if settings.iau or offset_rad else chunk
+    if not (settings.iau or offset_rad):
+        return chunk
+    if settings.iau and (plate := chunk.plate_psi) is not None:
+        return replace(chunk, pointing=pointing, plate_psi=Computed(len(chunk), lambda lo, hi: -plate[lo:hi]))
+    return replace(chunk, pointing=pointing)

@@ -197,11 +197,14 @@ class Roles:
                 raise Refusal(f"{self.path}: {problem}; convert them to RA and Dec, or if they are not, give --frame")
             self.notices.give(self.path, f"{problem}, but are read as {given}")
             return given
-        if not told and (header := self.file.keys.get("COORDSYS")):
-            try:
-                told = [frame_name(header, self.path)]
-            except Refusal:
-                self.notices.give(self.path, f"header key 'COORDSYS' is {header!r}, which is unknown and is ignored")
+        if stated := self._stated_frame():
+            told = told or [stated]
+            if told != [stated] and not given:
+                self.notices.give(
+                    self.path,
+                    f"header key 'COORDSYS' says {stated}, but {pair} are read as {told[0]}, by their names"
+                    + "; if the header is right, give --frame" * (told == ["equatorial"]),
+                )
         if given and told and told != [given]:
             # Other longitudes are often stored under the names ra and dec; the reverse is not done.
             frame = given if told == ["equatorial"] else told[0]
@@ -218,6 +221,13 @@ class Roles:
         if frame == "equatorial" and not any("2000" in word for word in words):
             self._check_equinox(words, pair)
         return frame
+
+    def _stated_frame(self) -> str | None:
+        try:
+            return frame_name(header, self.path) if (header := self.file.keys.get("COORDSYS")) else None
+        except Refusal:
+            self.notices.give(self.path, f"header key 'COORDSYS' is {header!r}, which is unknown and is ignored")
+            return None
 
     def _check_equinox(self, words: list[str], pair: str) -> None:
         equinox, system = (str(self.file.keys.get(key) or "") for key in ("EQUINOX", "RADESYS"))

@@ -1,4 +1,4 @@
-"""Shared noise in HDF5 files, of streams and of noise estimates alike.
+"""The noise that the 1/f law does not describe, in HDF5 files: shared modes, and a chunk's measured spectrum.
 
 The dataset /mode_spectra has rows of (mode, frequency in Hz, P).
 A group's attribute 'shared' has rows of (mode, coupling).
@@ -11,9 +11,10 @@ import numpy as np
 
 from skyloom.core.arrays import Array
 from skyloom.core.errors import Refusal
-from skyloom.instrument.noise import Mode, Share, as_table
+from skyloom.instrument.noise import Mode, NoiseModel, Share, Table, as_table
 
 _SPECTRA = "mode_spectra"
+MEASURED = {"noise_table": "table", "noise_roll_off": "roll_off"}  # a chunk's datasets, and the fields of its model
 
 
 class ModeTable:
@@ -42,7 +43,8 @@ def read_modes(file: h5py.File) -> dict[int, Mode]:
         raise Refusal(
             f"{file.filename}: {_SPECTRA!r} is not rows of (mode, frequency, power), the last two above zero; mend it"
         )
-    rows = rows[np.lexsort(rows.T[1::-1])]
+    numbers, frequencies_hz, _ = rows.T
+    rows = rows[np.lexsort((frequencies_hz, numbers))]
     parts = np.split(rows, np.flatnonzero(np.diff(rows[:, 0])) + 1)
     return {int(part[0, 0]): Mode(int(part[0, 0]), as_table(part[:, 1], part[:, 2])) for part in parts}
 
@@ -52,6 +54,17 @@ def read_shares(group: h5py.Group, modes: dict[int, Mode]) -> tuple[Share, ...]:
     if rows is None or not set(rows[:, 0].tolist()) <= modes.keys():
         raise Refusal(f"{place}: 'shared' is not rows of (mode, coupling) that fit {_SPECTRA!r}; mend it")
     return tuple(Share(modes[int(number)], coupling) for number, coupling in rows.tolist())
+
+
+def measured_tables(noise: NoiseModel | None) -> dict[str, Table]:
+    return {name: table for name, field in MEASURED.items() if (table := getattr(noise, field, ()))}
+
+
+def read_table(group: h5py.Group, name: str) -> Table:
+    stored = group.get(name)
+    if (rows := _rows(stored if isinstance(stored, h5py.Dataset) and stored.size <= 10**7 else (), 2)) is None:
+        raise Refusal(f"{group.file.filename}: {group.name}: {name!r} is not rows of (frequency, factor); mend it")
+    return as_table(*rows.T)
 
 
 def _rows(stored: object, width: int) -> Array | None:
