@@ -179,6 +179,7 @@ map:  # Map-making.
   spin_harmonics: 0  # Fit this many harmonics of the spin phase.
   azimuth_bins: 0  # Fit a signal in this many bins of azimuth.
   azimuth_span: horizon  # Whether those bins divide the whole horizon, or only what the scan covers.
+  azimuth_slopes: false  # Fit a slope in each of those bins too, which smooth pickup needs.
   airmass: true  # Fit the airmass, where the stream holds an elevation that changes.
   memory_gb: null  # Memory to use on each node; pointing that does not fit is streamed. null: what is free.
   frame: null  # ecliptic, galactic or equatorial. null: the stream's, or that of a simulated sky's pixels.

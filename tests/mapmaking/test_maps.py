@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import skyloom as sl
 from skyloom.core.parallel import Team
-from skyloom.mapmaking.signal.azimuth import azimuth_binner
+from skyloom.mapmaking.signal.azimuth import AzimuthBins
 from skyloom.mapmaking.solver import MapMaker
 from skyloom.mapmaking.weights import independent
 from skyloom.streams.splits import select_split
@@ -284,5 +284,5 @@ def test_a_split_does_not_report_the_other_halfs_chunks_as_dropped(caplog):
 def test_no_azimuth_bin_joins_a_rising_field_to_a_setting_one():
     azimuth = np.radians(np.r_[np.linspace(-15, 25, 30_000), np.linspace(200, 227, 30_000)])
     stream = stream_of(ANGLES | {"signal": azimuth, "azimuth": azimuth})
-    bins = azimuth_binner(stream, 7, "scan", Team())(azimuth)
+    bins = AzimuthBins(stream, 7, "scan", Team()).numbers(azimuth)
     assert max(np.degrees(np.ptp(azimuth[bins == k])) for k in range(7)) < 10.2

@@ -255,3 +255,24 @@ def test_the_guard_fires_even_if_the_map_holds_nothing_of_the_sky(caplog):
     result = sl.make_map(far_too_red, sl.MapSettings(nside=NSIDE, pointing="nearest", sources="none"), threads=1)
     assert abs(result.sky.columns["values"][0] @ truth) < 0.05 * (truth @ truth)
     assert "lost sky" in caplog.text
+
+
+def test_a_smooth_sky_is_noticed_with_few_polarisation_angles():
+    scans = [observed(waves(), seed=k, psi=np.full(106**2, np.radians(22 * k))) for k in range(3)]
+    stream = replace(
+        scans[0][0], chunks=[replace(c, name=str(k)) for k, (one, _) in enumerate(scans) for c in one.chunks]
+    )
+    result = mapped(stream, stokes="IQU")
+    assert result.sky.columns["rcond"].max() < 0.02
+    assert (result.details["pointing"], result.details["sky_kept"]) == ("bilinear", 1)
+
+
+def test_smooth_ground_pickup_needs_slopes_in_the_azimuth_bins():
+    stream, truth = observed(waves(), law=STEEP | {"alpha": -1.0}, noise=0.1)
+    across = raster()[0][0] / 16  # from -1 to 1 in each sweep, whichever way it runs on the sky
+    stream = stream.with_chunks(
+        lambda c: replace(c, signal=c.signal + 200 * across**2, azimuth=0.1 * across, detector="d", name=c.detector)
+    )
+    bins = {"azimuth_bins": 10, "azimuth_span": "scan", "pointing": "bilinear"}
+    assert errors(mapped(stream, **bins), truth).std() > 30
+    assert errors(mapped(stream, **bins, azimuth_slopes=True), truth).std() < 5

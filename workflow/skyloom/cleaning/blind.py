@@ -17,8 +17,8 @@ from skyloom.mapmaking.signal.gaps import bridge_gaps, bridged_signal, can_bridg
 from skyloom.mapmaking.signal.pointing import Pointing
 
 _WINDOW_CROSSINGS, _BLOCK_WINDOWS = 8, 3  # the running mean that takes out drifts, and the blocks
-_SURE_SIGMAS = 5.0
-_BLIND_GAIN = 0.25
+_SURE_SIGMAS, _SUSPECT_SIGMAS = 5.0, 3.0  # the second suffices for data that are under suspicion already
+_BLIND_GAIN, _LEAST_SKY = 0.25, 0.1
 
 
 class _Sums(NamedTuple):
@@ -29,24 +29,45 @@ class _Sums(NamedTuple):
     gain: float
     gain_error: float
 
+    def is_blind(self, sigmas: float = _SURE_SIGMAS) -> bool:
+        return self.sky > sigmas * self.sky_error and self.gain + 3 * self.gain_error < _BLIND_GAIN
+
+    @property
+    def sees_sky(self) -> bool:
+        is_sure = self.sky > _SURE_SIGMAS * self.sky_error and self.gain > _SURE_SIGMAS * self.gain_error
+        return is_sure and not self.is_blind()
+
 
 def find_blind(layout: Layout, detectors: list[str], crossing_samples: float) -> tuple[list[str], list[str]]:
     """Those that see no sky at all, and those that see one, but not the others'."""
     if len(detectors) < 2:
         return [], []
-    pointing = layout.pointing()
-    window = 2 * round(max(_WINDOW_CROSSINGS * crossing_samples, 16) / 2) + 1
+    pointing, window = layout.pointing(), _window(crossing_samples)
     sums = _regress(pointing, detectors, window)
-    judged = {name: own for name, own in sums.items() if own.sky > _SURE_SIGMAS * own.sky_error}
-    faint = [name for name, own in judged.items() if own.gain + 3 * own.gain_error < _BLIND_GAIN]
-    if not any(own.gain > _SURE_SIGMAS * own.gain_error for name, own in judged.items() if name not in faint):
+    faint = [name for name, own in sums.items() if own.is_blind()]
+    if not any(own.sees_sky for own in sums.values()):
         return [], []
     alone = {name: _regress(pointing, [name], window)[name] for name in faint}
     odd = [name for name, own in alone.items() if own.sky > max(3 * own.sky_error, 0.1 * sums[name].sky)]
     return [name for name in faint if name not in odd], odd
 
 
-def _regress(pointing: Pointing, detectors: Collection[str], window: int) -> dict[str, _Sums]:
+def blind_among(layout: Layout, detectors: list[str], seeing: str) -> list[str]:
+    """Those that are blind to sky about as strong as what the one named ``seeing`` sees."""
+    pointing = layout.pointing()
+    sums = _regress(pointing, detectors, _window(pointing.samples_per_crossing(layout.judged)), only=seeing)
+    # Beside a bright source the maps hold faint wings of other scans' running means, which no detector sees.
+    least = _LEAST_SKY * sums[seeing].sky
+    blind = [name for name, own in sums.items() if own.is_blind(_SUSPECT_SIGMAS) and own.sky > least]
+    return blind if sums[seeing].sees_sky else []
+
+
+def _window(crossing_samples: float) -> int:
+    return 2 * round(max(_WINDOW_CROSSINGS * crossing_samples, 16) / 2) + 1
+
+
+def _regress(pointing: Pointing, detectors: Collection[str], window: int, only: str | None = None) -> dict[str, _Sums]:
+    """The maps are of all these detectors, or of ``only`` one."""
     team, pixels = pointing.team, len(pointing.unknowns.pixels)
     rows = {name: row for row, name in enumerate(detectors)}
     tiles = [tile for tile in pointing.tiles if tile.chunk.detector in rows]
@@ -75,7 +96,7 @@ def _regress(pointing: Pointing, detectors: Collection[str], window: int) -> dic
     floor = np.quantile(np.concatenate(team.gather(list(noise.values()))), 0.6, method="higher") or 1.0
 
     def add(tile: Tile, out: Array) -> None:
-        if tile in noise:
+        if tile in noise and only in (None, tile.chunk.detector):
             data, good, pixel, blocks = read(tile)
             weight, cells = max(noise[tile] / floor, 1) ** -2, (6 * pixel.astype(int) + sets(blocks))[good]
             # A pixel's six columns are the weighted data of the three sets, then their weights.

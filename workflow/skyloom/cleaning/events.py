@@ -12,7 +12,7 @@ from skyloom.core.arrays import Array
 from skyloom.streams.model import Chunk, Stream
 from skyloom.streams.select import flag_also, piece_of
 
-Kind = Literal["spike", "interference", "step", "stuck"]
+Kind = Literal["spike", "interference", "step", "stuck", "dropout"]
 
 _SHORTEST_PIECE = 16  # a shorter stretch between steps measures little but its own offset
 

@@ -14,6 +14,7 @@ from scipy.ndimage import binary_propagation, maximum_filter1d, median_filter, m
 from skyloom.cleaning.events import Event
 from skyloom.cleaning.misfit import Misfit
 from skyloom.cleaning.pursuit import SURE_SIGMAS, pursue
+from skyloom.cleaning.stuck import OFTEN_EQUAL
 from skyloom.cleaning.witnesses import Sighting, unless_the_sky_did_it
 from skyloom.core.arrays import Array, positions_in, robust_rms
 from skyloom.instrument.lag import lagged
@@ -21,13 +22,14 @@ from skyloom.mapmaking.search import Fit
 from skyloom.mapmaking.sharing.tiling import Tile
 from skyloom.mapmaking.signal.gaps import bridged_signal
 from skyloom.mapmaking.signal.pointing import Pointing
+from skyloom.simulation.seeds import generator
 
 _MARGIN_SAMPLES = 1024  # of a tile's overlaps, so that an event at its end is seen from both sides
 _FEWEST_SAMPLES = 32
 _STEEP = 3.0  # times the map's usual change along the scan
 # On a source a glitch has strong echoes. So it goes on suspicion at first, and must stand out once they are gone.
 _SUSPECT, _GUILTY = 1.2, 3.0
-_SHOWN_SAMPLES = 100
+_SHOWN_SAMPLES, _SAMPLES_FOR_STEP = 100, 4096
 _FAR_BELOW = 3.0  # the sky's misfit is that far below the map's change nearby; a glitch's echoes are not
 _DOUBTFUL_SHARE = 0.1  # of what would be flagged; if the sky could explain less, its misfit is not worth a pass
 
@@ -122,7 +124,7 @@ class Judge:
         first, residual, sky, missing, pixels = stretch
         if np.count_nonzero(~missing) < _FEWEST_SAMPLES:
             return []
-        found = pursue(residual, missing, misfit.along(pixels) if misfit else None)
+        found = pursue(_dithered(residual, tile), missing, misfit.along(pixels) if misfit else None)
         if allowed.size:
             chosen, indices, rough = self._on_sources(tile)
             noise = robust_rms(np.diff(residual[~missing])) or 1.0
@@ -137,6 +139,17 @@ class Judge:
         contrast -= minimum_filter1d(np.where(missing, np.inf, sky), self._window)
         steep = _STEEP * np.median(contrast[~missing])
         return [_sighting(tile, stretch, contrast, steep, Event(tile.chunk_index, *event)) for event in events]
+
+
+def _dithered(residual: Array, tile: Tile) -> Array:
+    """Where a converter's step is far above the noise, each change of level would pass for a glitch. Blur it."""
+    stop = min(tile.stop, tile.start + _SAMPLES_FOR_STEP)
+    bad = tile.chunk.bad(tile.start, stop)
+    changes = np.abs(np.diff(tile.chunk.values("signal", tile.start, stop, bad)[slice(None) if bad is None else ~bad]))
+    if not changes.any() or np.mean(changes == 0) < OFTEN_EQUAL:
+        return residual
+    noise = generator("dither", tile.chunk_index, tile.start).standard_normal(len(residual))
+    return np.asarray(residual + noise * changes[changes > 0].min() / 2)
 
 
 def _sighting(tile: Tile, stretch: _Stretch, contrast: Array, steep: float, event: Event) -> Sighting:

@@ -16,7 +16,7 @@ def summarise(
     stream: Stream, events: list[Event], sightings: list[Sighting], dropped: dict[str, str]
 ) -> dict[str, Any]:
     detectors = {
-        name: dict.fromkeys(("samples", "spike", "interference", "stuck", "step", "splits"), 0)
+        name: dict.fromkeys(("samples", "spike", "interference", "stuck", "dropout", "step", "splits"), 0)
         for name in stream.detectors
         if name not in dropped
     }

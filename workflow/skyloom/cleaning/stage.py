@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from skyloom.cleaning.blind import find_blind
+from skyloom.cleaning.dropouts import find_dropouts
 from skyloom.cleaning.events import Event, without_events
 from skyloom.cleaning.glitches import Judge
 from skyloom.cleaning.report import summarise
@@ -42,7 +43,7 @@ class CleanResult:
 def clean(
     stream: Stream, settings: MapSettings, *, frame: str | None = None, comm: Any = None, threads: int | None = None
 ) -> CleanResult:
-    """Flag spikes, interference and stuck samples, split chunks at steps, and drop detectors that see no sky.
+    """Flag spikes, interference, stuck samples and dropouts, split chunks at steps, and drop detectors that see no sky.
 
     ``settings`` describe the map that the data are judged by, in ``frame`` or else the stream's. The stream that is
     given stays as it is. Every rank of ``comm`` must call this.
@@ -67,6 +68,10 @@ def clean(
         log.info("%s: the level jumps across the gaps, so the chunks are split at %d of them", stream, len(jumps))
         stream = without_events(stream, [Event(*gap, kind="step") for gap in jumps], ())
         stuck = find_stuck(stream, team)
+    if dropouts := find_dropouts(without_events(stream, stuck, ()).in_frame(frame), rough, team):
+        first = stream.chunks[dropouts[0].chunk]
+        log.warning("%s: flagged %d quiet stretch(es) that see no sky, the first in this chunk", first, len(dropouts))
+    stuck += dropouts
     sightings = _judge(without_events(stream, stuck, ()).in_frame(frame), rough, team, dropped)
     events = [
         e for e in [*stuck, *(seen.event for seen in sightings)] if stream.chunks[e.chunk].detector not in dropped

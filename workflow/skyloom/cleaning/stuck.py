@@ -7,7 +7,7 @@ from skyloom.core.arrays import true_runs
 from skyloom.core.parallel import Team
 from skyloom.streams.model import Stream
 
-_OFTEN_EQUAL = 0.3  # coarsely digitised or noiseless data repeat values by nature
+OFTEN_EQUAL = 0.3  # coarsely digitised or noiseless data repeat values by nature
 _BY_CHANCE = 1e-8
 _SHORTEST_RUN = 3
 
@@ -26,7 +26,7 @@ def find_stuck(stream: Stream, team: Team) -> list[Event]:
         at_rail = (levels == np.nanmax(values)) | (levels == np.nanmin(values))
         changes = np.count_nonzero(np.isfinite(values)) - np.sum(lengths - 1)
         chance = (np.count_nonzero(~at_rail) + 0.01) / changes
-        if chance > _OFTEN_EQUAL:
+        if chance > OFTEN_EQUAL:
             return []
         stuck = (lengths >= _SHORTEST_RUN) & (chance ** (lengths - 1.0) < _BY_CHANCE)
         marked = np.isin(values, levels[stuck & at_rail])  # a lone sample at a rail is clipped too

@@ -30,6 +30,7 @@ _NAMED_IF_SET = (
     "pointing",
     "sources",
     "azimuth_span",
+    "azimuth_slopes",
     "airmass",
     "deconvolve_beams",
 )  # so that files from before these settings still match

@@ -23,7 +23,7 @@ from skyloom.streams.model import Chunk
 
 _OCTAVES = 24
 _LONGEST_PIECE = 1 << 16
-_WELL_CONDITIONED = 0.02
+_SOLVED, _WELL_CONDITIONED = 1e-3, 0.02  # reciprocal condition numbers
 _SURE_SIGMAS, _NOTABLE_LOSS = 5, 0.05
 
 
@@ -158,7 +158,11 @@ def _gradients(equations: NormalEquations, x: Array) -> Array:
     gradients = np.zeros((2, len(x)), np.float32)
     if equations.pointing.nside > 1:
         own = equations.pointing.solves_for_pixels
-        usable = (equations.rcond if own else reciprocal_condition(equations.sky_blocks)) >= _WELL_CONDITIONED
+        rcond = equations.rcond if own else reciprocal_condition(equations.sky_blocks)
+        # Where the scan has few angles, the better part of its pixels must do.
+        solved = rcond[equations.unknowns.owned_pixels & (rcond >= _SOLVED)]
+        total, count = equations.unknowns.team.sum([solved.sum(), len(solved)])
+        usable = rcond >= np.clip(0.5 * total / max(count, 1), _SOLVED, _WELL_CONDITIONED)
         _square_gradients(gradients, equations.unknowns.maps(x), usable)
     return gradients
 

@@ -1,7 +1,7 @@
 """Let the data choose the form of P, and which samples lie on sources that it cannot describe.
 
-Most data take one solve, with nearest-pixel pointing. Only if its residual follows the map's slopes is the bilinear
-form tried too, and chi-square then decides.
+Most data take one solve, with nearest-pixel pointing. Only if its residual follows the map's slopes, or holds lost
+sky, is the bilinear form tried too, and chi-square then decides.
 """
 
 from dataclasses import dataclass
@@ -134,7 +134,7 @@ class Search:
 
     def _better_form(self, fit: Fit, rival: list[float] | None) -> Fit:
         if rival is None:
-            if self._form or not fit.follows_slopes:
+            if self._form or not (fit.follows_slopes or fit.sky_kept[0] < 1):
                 return fit
             rival = fit.score
             if not fit.solution.converged:

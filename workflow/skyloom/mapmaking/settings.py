@@ -21,6 +21,7 @@ MODEL_KEYS = (
     "spin_harmonics",
     "azimuth_bins",
     "azimuth_span",
+    "azimuth_slopes",
     "airmass",
 )
 # Those that only allow more time or memory.
@@ -62,6 +63,7 @@ class MapSettings(Options):
     azimuth_span: Literal["horizon", "scan"] = option(
         "horizon", "Whether those bins divide the whole horizon, or only what the scan covers."
     )
+    azimuth_slopes: bool = option(False, "Fit a slope in each of those bins too, which smooth pickup needs.")
     airmass: bool = option(True, "Fit the airmass, where the stream holds an elevation that changes.")
     memory_gb: float | None = option(
         None, "Memory to use on each node; pointing that does not fit is streamed. null: what is free.", above_zero
@@ -69,6 +71,8 @@ class MapSettings(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.azimuth_slopes and not self.azimuth_bins:
+            raise Refusal("'azimuth_slopes' are fitted within bins, and there are none; set 'azimuth_bins' too")
         if self.pointing == "bilinear" and self.preconditioner == "folded":
             raise Refusal("'preconditioner' folded is not built for 'pointing' bilinear; use auto or two-level")
         for name, only in {"method": "gls", "pointing": "auto", "preconditioner": "auto"}.items():

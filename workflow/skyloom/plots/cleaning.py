@@ -11,7 +11,7 @@ from skyloom.plots.canvas import thinned
 from skyloom.plots.notation import with_unit
 from skyloom.plots.records import record_of
 
-_COLOURS = {"spike": "C0", "interference": "C1", "step": "C3", "stuck": "C7"}
+_COLOURS = {"spike": "C0", "interference": "C1", "step": "C3", "stuck": "C7", "dropout": "C4"}
 _MOST_LABELS, _MOST_LETTERS = 20, 22
 
 
@@ -27,10 +27,10 @@ def cleaning_figure(files: Sequence[Path]) -> Figure:
     for shift, (kind, colour) in enumerate(_COLOURS.items()):
         if own := [event for event in events if event["kind"] == kind]:
             places = [event["chunk_first_sample"] + event["start"] for event in own]
-            lanes = [names[event["detector"]] + 0.12 * (shift - 1.5) for event in own]
+            lanes = [names[event["detector"]] + 0.1 * (shift - 2) for event in own]
             overview.plot(places, lanes, "|", color=colour, label=f"{kind}: {len(own)}")
     labelled = thinned(list(detectors), _MOST_LABELS)
-    shares = [sum(detectors[name][kind] for kind in _COLOURS) / detectors[name]["samples"] for name in labelled]
+    shares = [sum(detectors[name].get(kind, 0) for kind in _COLOURS) / detectors[name]["samples"] for name in labelled]
     overview.set_yticks(
         [names[name] for name in labelled], [f"{n:.24} ({s:.2%})" for n, s in zip(labelled, shares, strict=True)]
     )

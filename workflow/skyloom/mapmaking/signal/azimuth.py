@@ -1,7 +1,5 @@
 """Bins of azimuth, for signal that is fixed to the ground."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from skyloom.core.arrays import Array
@@ -12,34 +10,45 @@ _CELLS = 3600  # around the horizon
 _NARROWEST_GAP = 10  # in cells; a fast scan steps over narrower ones
 
 
-def azimuth_binner(stream: Stream, bins: int, span: str, team: Team) -> Callable[[Array], Array]:
-    """From azimuths in radians to their bins, which divide the whole ``horizon``, or only what the ``scan`` covers."""
+class AzimuthBins:
+    """They divide the whole ``horizon``, or only what the ``scan`` covers."""
 
-    def around_horizon(azimuth_rad: Array, count: int = bins) -> Array:
-        return np.floor(azimuth_rad / (2 * np.pi) * count).astype(np.int32) % count
+    def __init__(self, stream: Stream, bins: int, span: str, team: Team) -> None:
+        covered = _covered_cells(stream, team)
+        if span == "scan":
+            self._of_cell = _bins_of_cells(covered, bins)
+            phasors = np.exp(2j * np.pi * (covered + 0.5) / _CELLS)
+            sines, cosines = (np.bincount(self._of_cell[covered], part, bins) for part in (phasors.imag, phasors.real))
+            self._centres_rad = np.arctan2(sines, cosines)
+            return
+        self._of_cell, self._centres_rad = np.arange(bins), (np.arange(bins) + 0.5) * (2 * np.pi / bins)
+        if 2 * (filled := len(np.unique(covered * bins // _CELLS))) < bins:
+            log.warning(
+                "%s: 'azimuth_bins' divide the whole horizon, and this scan fills only %d of the %d; "
+                "--azimuth-span scan (map.azimuth_span) spreads them over the scan",
+                *(stream, filled, bins),
+            )
 
-    if not bins:
-        return around_horizon
+    def numbers(self, azimuth_rad: Array) -> Array:
+        return self._of_cell[_around_horizon(azimuth_rad, len(self._of_cell))]
+
+    def offsets_rad(self, azimuth_rad: Array) -> Array:
+        """From the middle of each one's bin."""
+        return (azimuth_rad - self._centres_rad[self.numbers(azimuth_rad)] + np.pi) % (2 * np.pi) - np.pi
+
+
+def _around_horizon(azimuth_rad: Array, count: int) -> Array:
+    return np.floor(azimuth_rad / (2 * np.pi) * count).astype(np.int32) % count
+
+
+def _covered_cells(stream: Stream, team: Team) -> Array:
     jobs, hits = [(chunk, *part) for chunk in stream.chunks for part in chunk.slabs()], np.zeros(_CELLS)
     with team.together():
         for chunk, start, stop in team.share(jobs, [stop - start for _, start, stop in jobs]):
             bad = chunk.bad(start, stop)
-            hits[
-                around_horizon(chunk.values("azimuth", start, stop, bad), _CELLS)[slice(None) if bad is None else ~bad]
-            ] = 1
-    covered = np.flatnonzero(team.sum(hits))
-    if span == "scan":
-        of_cell = _bins_of_cells(covered, bins)
-        return lambda azimuth_rad: of_cell[around_horizon(azimuth_rad, _CELLS)].astype(np.int32)
-    if 2 * (filled := len(np.unique(covered * bins // _CELLS))) < bins:
-        log.warning(
-            "%s: 'azimuth_bins' divide the whole horizon, and this scan fills only %d of the %d; "
-            "--azimuth-span scan (map.azimuth_span) spreads them over the scan",
-            stream,
-            filled,
-            bins,
-        )
-    return around_horizon
+            cells = _around_horizon(chunk.values("azimuth", start, stop, bad), _CELLS)
+            hits[cells if bad is None else cells[~bad]] = 1
+    return np.flatnonzero(team.sum(hits))
 
 
 def _bins_of_cells(covered: Array, bins: int) -> Array:

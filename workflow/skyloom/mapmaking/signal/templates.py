@@ -12,7 +12,7 @@ from skyloom.core.parallel import Team
 from skyloom.mapmaking.settings import MapSettings
 from skyloom.mapmaking.sharing.rows import row_count, row_of
 from skyloom.mapmaking.sharing.tiling import Tile
-from skyloom.mapmaking.signal.azimuth import azimuth_binner
+from skyloom.mapmaking.signal.azimuth import AzimuthBins
 from skyloom.streams.model import Chunk, Stream
 
 _LEVEL_RAD = 1e-6
@@ -42,7 +42,8 @@ class Templates:
     def __init__(self, stream: Stream, settings: MapSettings, team: Team) -> None:
         series, spin_harmonics, azimuth_bins = settings.templates, settings.spin_harmonics, settings.azimuth_bins
         airmass = settings.airmass and settings.method != "binned"
-        self._bin_azimuths = azimuth_binner(stream, azimuth_bins, settings.azimuth_span, team)
+        self._bins = AzimuthBins(stream, azimuth_bins, settings.azimuth_span, team) if azimuth_bins else None
+        self._has_slopes = bool(azimuth_bins and settings.azimuth_slopes)
         stored = {name for chunk in stream.chunks for name in chunk.templates}
         for name in set(series) - stored:
             raise Refusal(f"{stream}: no chunk has a dataset 'templates/{name}'; {nearest(name, sorted(stored))}")
@@ -54,7 +55,8 @@ class Templates:
         names = self.series + [f"spin_{kind}{k + 1}" for k in range(spin_harmonics) for kind in ("cos", "sin")]
         self._airmass = airmass and "airmass" not in names and any(map(_climbs, stream.chunks))
         names += ["airmass"] * self._airmass
-        self.per_sample = len(names) + bool(azimuth_bins)
+        self.per_sample = len(names) + self._has_slopes + bool(azimuth_bins)
+        names += [f"azimuth_slope{k}" for k in range(azimuth_bins * self._has_slopes)]
         names += [f"azimuth_bin{k}" for k in range(azimuth_bins)]
         self.labels = [(detector, name) for detector in stream.detectors for name in names]
         in_azimuth = np.arange(len(names)) >= len(names) - azimuth_bins
@@ -79,9 +81,13 @@ class Templates:
                 values[row : row + 2] = np.cos((k + 1) * phase), np.sin((k + 1) * phase)
         if self._airmass and chunk.elevation is not None:
             values[len(self.series) + 2 * self.spin_harmonics] = _airmass(chunk, start, stop, bad)
-        if self.azimuth_bins:
-            slots[-1] += self._bin_azimuths(chunk.values("azimuth", start, stop, bad))
-            values[-1] = 1
+        if self._bins:  # the last row is for the sample's own bin, and the one before it for that bin's slope
+            azimuth_rad = chunk.values("azimuth", start, stop, bad)
+            numbers, values[-1] = self._bins.numbers(azimuth_rad), 1
+            if self._has_slopes:
+                slots[-1], values[-2] = slots[-2] + self.azimuth_bins, self._bins.offsets_rad(azimuth_rad)
+                slots[-2] += numbers
+            slots[-1] += numbers
         if bad is not None:
             values[:, bad] = 0
         return TemplateColumns(*(np.ascontiguousarray(tile.mirrored(array.T).T) for array in (slots, values)))
