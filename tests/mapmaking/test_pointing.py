@@ -14,6 +14,7 @@ from skyloom.core.frames import Angles
 from skyloom.core.parallel import Team
 from skyloom.mapmaking.checkpoint import Checkpoint
 from skyloom.mapmaking.solver import MapMaker
+from skyloom.mapmaking.sources import masked_sources
 from skyloom.maps.corners import POLE, corner_weights, corners_of
 from skyloom.maps.pixels import nested_pixels, pixels_and_fractions
 from support import command, fits_values, mixed_flags, record, red_noise, scan, stream_of
@@ -276,3 +277,9 @@ def test_smooth_ground_pickup_needs_slopes_in_the_azimuth_bins():
     bins = {"azimuth_bins": 10, "azimuth_span": "scan", "pointing": "bilinear"}
     assert errors(mapped(stream, **bins), truth).std() > 30
     assert errors(mapped(stream, **bins, azimuth_slopes=True), truth).std() < 5
+
+
+def test_a_small_hole_in_a_tapered_source_mask_cuts_its_pixel():
+    distance_deg = np.degrees(hp.rotator.angdist(hp.pix2ang(64, np.arange(12 * 64**2)), hp.pix2ang(4, 77)))
+    mask = sl.SkyMap.from_array(np.clip(distance_deg - 1, 0, 1), frame="ecliptic")
+    assert masked_sources(mask, observed()[0], 4).tolist() == [hp.ring2nest(4, 77)]

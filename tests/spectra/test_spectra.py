@@ -122,3 +122,10 @@ def test_a_flat_spectrum_is_drawn_flat_however_wide_its_bands():
     power = (2 * np.pi * 900 / (ell * (ell + 1))).reshape(4, 8).mean(axis=1)
     write_spectrum(Path("cl.ecsv"), sl.Spectrum(**bands, power={"TT": power}, unit="uK"))
     assert np.array(spectrum_figure([Path("cl.ecsv")]).axes[0].lines[0].get_ydata(), float) == pytest.approx(900)
+
+
+def test_a_pseudo_spectrum_leaves_no_earlier_windows_beside_it():
+    sl.write_map("map.fits", sl.SkyMap.from_array(np.random.default_rng(0).normal(size=192), unit="uK"))
+    for option, has_windows in (("", True), ("--pseudo", False)):
+        call(f"spectrum map.fits {option} --threads 1 --output cl.ecsv")
+        assert Path("cl.windows.h5").exists() == has_windows

@@ -231,3 +231,34 @@ def test_several_columns_of_flags(caplog):
     fits_table(fits.Column("FLAGS", "PJ()", array=[[1]] * 40)).writeto("scan.fits")
     with pytest.raises(sl.Refusal, match="'flags' holds other things"):
         imported("scan.fits", **TOLD)
+
+
+@pytest.mark.parametrize("dtype", ["u2", "u4"])
+def test_astropys_masked_unsigned_cells_are_flagged(dtype):
+    Table(SCAN | {"signal": MaskedColumn((SIGNAL + 200).astype(dtype), mask=THIRD)}).write("scan.fits")
+    assert np.array_equal(imported("scan.fits", **TOLD).chunks[0].bad(0, 40), THIRD)
+
+
+def test_wide_flags_keep_their_low_bits():
+    Table(SCAN | {"flags": 2**60 + THIRD}).write("scan.fits")
+    assert_is_the_scan(imported("scan.fits", flag_mask=1, **TOLD), bad=[3])
+
+
+def test_wholly_masked_rows_of_a_long_ecsv_keep_their_places():
+    masked = np.tile(THIRD, 30)
+    Table({k: MaskedColumn(np.tile(SCAN[k], 30), mask=masked) for k in ("ra", "dec", "signal")}).write("scan.ecsv")
+    assert np.array_equal(imported("scan.ecsv", sample_rate_hz=10, **TOLD).chunks[0].bad(0, 1200), masked)
+
+
+def test_points_for_thousands_beside_decimal_commas_are_refused():
+    commas = ([f"{value:.4f}".replace(".", ",") for value in column] for column in (T, RA, DEC))
+    name = text(
+        "time;ra;dec;signal", *commas, [f"{value:,.0f}".replace(",", ".") for value in 950 + SIGNAL], separator=";"
+    )
+    with pytest.raises(sl.Refusal, match="not a plain number"):
+        imported(name, **TOLD)
+
+
+def test_a_line_of_units_among_unknown_ones_and_numbers_for_names():
+    header = "time,ra,dec,100,143,217,353,545\nms,arcmin,arcmin,uK,hPa,%,Celsius,m/s"
+    assert_is_the_scan(imported(text(header, 1000 * T, 60 * RA, 60 * DEC, SIGNAL, *[T] * 4), columns={"signal": "100"}))

@@ -156,6 +156,9 @@ class FitsColumn:
         if scale == 1 and stored.dtype.kind == "i" and zero == -np.iinfo(stored.dtype).min:
             # FITS stores unsigned integers less half their range. Flipping the top bit adds that back exactly.
             values = stored.view(f"u{stored.itemsize}") ^ int(zero)
+            # The standard's null is a stored value, usually an extreme one. astropy writes the unsigned value instead.
+            if null not in (None, "", -zero, zero - 1):
+                return np.where((stored == null) | (values == null), np.nan, values)
         else:
             values = stored if (scale, zero) == (1, 0) else stored.astype(float) * scale + zero
         return values if null in (None, "") or stored.dtype.kind == "f" else np.where(stored == null, np.nan, values)

@@ -14,7 +14,8 @@ _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "--"}
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])(?=[\s,;|]|$)")
 _SAMPLED_LINES = 5000
 _UNIT = re.compile(
-    r"[\[(].*[\])]|(?i:deg(rees?)?|rad(ians?)?|[mun]?s|sec|h|d|days?|mjd|counts)|[umn\u00b5]?K(_CMB|\^?2)?|-+"
+    r"[\[(].*[\])]|(?i:deg(rees?)?|rad(ians?)?|arcmin|arcsec|[mun]?s|sec(onds)?|min|h|hours?|d|days?|m?jd|counts|adu)"
+    r"|[umn\u00b5]?(K(_CMB|_RJ|\^?2)?|V|Jy)|-+"
 )
 _WORD = re.compile(r'"[^"]*"|[^\s\[(]+(?:\s*[\[(][^\])]*[\])]\S*)?|[\[(][^\])]*[\])]|\S+')
 _COMMA_NUMBER = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
@@ -119,14 +120,16 @@ def _first_row(
         cells = cells_of(line, separator)
         numbers, filled = (0, 1) if is_comment(line) else _count_numbers(cells)
         usual_width = len(cells) in widths
+        words = _header_cells(line, separator)
+        spellings = ({word.lower(), name_and_unit(word)[0].lower()} for word in words[:_MOST_COLUMNS])
+        title = _TitleLine(i, words, sum(not names.isdisjoint(known) for names in spellings))
         # Under a line that names known columns, few numbers are enough.
         if named and usual_width and numbers and (numbers >= 2 or number_in(cells[0]) is not None):
             return i, above
-        if numbers >= 2 and 2 * numbers >= filled and (usual_width or not _header_follows(lines, body, i, separator)):
+        is_numeric = numbers >= 2 and 2 * numbers >= filled and title.known < 2  # detectors may have numbers for names
+        if is_numeric and (usual_width or not _header_follows(lines, body, i, separator)):
             return i, above
-        cells = _header_cells(line, separator)
-        spellings = ({cell.lower(), name_and_unit(cell)[0].lower()} for cell in cells[:_MOST_COLUMNS])
-        above.append(_TitleLine(i, cells, sum(not names.isdisjoint(known) for names in spellings)))
+        above.append(title)
         named = named or above[-1].known >= 2
     return None, above
 
@@ -144,7 +147,8 @@ def _names_with_units(header: _TitleLine, above: list[_TitleLine], separator: st
     names = header.cells[: _filled_width(header.cells)]
     for line in above:
         fits = len(line.cells) >= len(names) if separator else len(line.cells) == len(names)
-        if line.number > header.number and fits and _are_units(line.cells):
+        has_units = _are_units(line.cells) or sum(bool(_UNIT.fullmatch(cell.strip("-"))) for cell in line.cells) >= 3
+        if line.number > header.number and fits and has_units:
             units = [cell.strip("[]() -") for cell in line.cells]
             return [f"{name} [{unit}]" if name and unit else name for name, unit in zip(names, units, strict=False)]
     return names

@@ -19,6 +19,7 @@ from skyloom.core.text_layout import Layout, cells_of, find_layout, is_blank, is
 
 _WORDS = "S40"  # room for a date; nothing else is made of words
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_POINTED_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}\.\d{3}")
 _SURELY_DECIMAL = re.compile(r"\d,(\d{1,2}|\d{4,})(?!\d)")
 
 
@@ -61,7 +62,9 @@ def read_ecsv(path: Path, what: str) -> Table | None:
             start = Table.read(head[: body[1] + 1], format="ascii.ecsv")
             if all(isinstance(c, Column) and c.ndim == 1 and c.dtype.kind in "fiub" for c in start.itercols()):
                 text = read_text_table(path, what, [name.lower() for name in start.colnames])
-                if list(text.columns) == start.colnames and all(c.dtype.kind == "f" for c in text.columns.values()):
+                rows = sum(bool(line.strip()) and line[0] != "#" for _, lines in file.blocks() for line in lines) - 1
+                is_whole = all(c.dtype.kind == "f" and len(c) == rows for c in text.columns.values())  # no row is blank
+                if list(text.columns) == start.colnames and is_whole:
                     return Table(text.columns, units=[c.unit for c in start.itercols()], meta=start.meta, copy=False)
         return Table.read([line for _, lines in file.blocks() for line in lines], format="ascii.ecsv")
 
@@ -85,6 +88,7 @@ class _Rows:
         # 1,234 is a decimal in some countries and a thousand in others. Only the other cells can tell which.
         self.commas: dict[int, tuple[int, str]] = {}  # likewise, the first that holds a comma
         self.points: set[int] = set()  # the columns with a decimal point
+        self.pointed: dict[int, tuple[int, str] | None] = {}  # the first cell like 1.234, or None if any is unlike it
         self.decimal_comma = False
 
     def add(self, number: int, lines: list[str]) -> None:
@@ -139,6 +143,9 @@ class _Rows:
         joined = "".join(cells)
         if "." in joined:
             self.points.add(n)
+            pointed = [(number, cell) for number, cell in zip(numbers, cells, strict=True) if "." in cell]
+            alike = all(_POINTED_THOUSANDS.fullmatch(cell) for _, cell in pointed)
+            self.pointed[n] = self.pointed.get(n, pointed[0]) if alike else None
         if "," in joined:
             commas = [(number, cell) for number, cell in zip(numbers, cells, strict=True) if "," in cell]
             self.commas.setdefault(n, commas[0])
@@ -154,6 +161,7 @@ class _Rows:
 
     def table(self, title: list[str]) -> TextTable:
         doubtful = {n: cell for n, cell in self.commas.items() if n in self.points or not self.decimal_comma}
+        doubtful |= {n: cell for n, cell in self.pointed.items() if cell and self.decimal_comma}
         faults = {
             self.layout.names[n]: Refusal(
                 f"{self.path}: line {number}, column {self.layout.names[n]!r}: {cell!r:.60} is not a plain number; "

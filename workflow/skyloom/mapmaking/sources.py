@@ -5,6 +5,7 @@ is constant in pixels can be as bright as it likes, and a wrong noise model make
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -32,7 +33,9 @@ def masked_sources(mask: SkyMap | None, stream: Stream, nside: int) -> Array:
     from skyloom.maps.resample import mask_weights  # healpy is slow to import
 
     mask = as_map(mask, "source_mask")
-    own = min(mask.nside, nside)
+    own, values = min(mask.nside, nside), mask.columns["values"]
+    # A taper would otherwise be averaged over the map's pixels, and a small hole in it lost.
+    mask = replace(mask, columns={"values": np.where((values > 0) & (values < 1), values >= 0.5, values)})
     cut = np.flatnonzero(in_nested_order(mask_weights(mask, own, stream.frame)) < 0.5)
     if len(cut) > 6 * own**2:
         raise Refusal(f"{mask.source}: 'source_mask' cuts most of the sky; give 0 on the sources and 1 everywhere else")

@@ -56,10 +56,13 @@ def required(value: Any, source: object, field: str, example: str) -> Any:
 
 
 def masked_flags(flags: Array, bits: int | None) -> Array:
-    """Which samples have one of these bits set, or any bit for None. A blank flag is bad."""
+    """Which samples have one of these bits set, or any bit for None. A blank flag is bad.
+
+    So is a float too large to have kept its low bits.
+    """
     if bits is None:
         return np.asarray(flags != 0)
-    blank = ~(np.abs(flags) <= 2.0**64) if flags.dtype.kind == "f" else False
+    blank = ~(np.abs(flags) < 2.0**53) if flags.dtype.kind == "f" else False
     return blank | (np.where(blank, 0, flags).astype(np.int64) & bits != 0)
 
 

@@ -170,7 +170,8 @@ def _bad_rows(table: Roles, role: str, name: str, samples: int) -> Computed:
         if role == "good" and np.any(odd := np.isfinite(marks) & (marks != 0) & (marks != 1)):
             raise Refusal(f"{table.path}: column {name!r} holds {marks[odd][0]:g}; as 'good' it must be 1, or 0 if bad")
         if role == "flags" and table.settings.flag_mask is not None:
-            return masked_flags(marks[:, 0], table.settings.flag_mask)
+            exact = np.ravel(stored[start:stop]) if len(stored) == len(values) else marks[:, 0]  # not through floats
+            return masked_flags(exact, table.settings.flag_mask)
         return np.any(marks != (role == "good"), axis=1)
 
     return Computed(len(values) // width, read)
