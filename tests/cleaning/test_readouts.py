@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 import skyloom as sl
 from patches import NSIDE, WHITE, errors, mapped, observed, waves
+from skyloom.cleaning.dropouts import find_dropouts
+from skyloom.core.parallel import Team
 from support import command, record
 
 SETTINGS = sl.MapSettings(nside=NSIDE)
@@ -35,10 +37,17 @@ def test_a_quiet_stretch_that_sees_the_sky_is_kept():
     assert sl.clean(with_a_quiet_stretch(sees_sky=True)[0], SETTINGS, threads=1).flagged_fraction < 0.001
 
 
-@pytest.mark.parametrize("step", [30, 60])
-def test_a_coarse_converter_makes_no_glitches_and_hides_no_strong_one(step):
-    stream, _ = observed(waves(rms=30), law=WHITE, known=False)
+@pytest.mark.parametrize(("step", "tau_s"), [(30, 0.0), (60, 0.0), (30, 1.0)])
+def test_a_coarse_converter_makes_no_glitches_and_hides_no_strong_one(step, tau_s):
+    stream, _ = observed(waves(rms=30), law=WHITE, known=False, time_constant_s=tau_s)
     stream = stream.with_chunks(lambda chunk: replace(chunk, signal=step * np.round(chunk.signal / step)))
     stream.chunks[0].signal[5000] += 10 * step
     (event,) = sl.clean(stream, SETTINGS, threads=1).report["events"]
     assert event["start"] <= 5000 < event["stop"] < event["start"] + 10
+
+
+def test_a_quiet_stretch_with_the_wrong_sign_is_kept_and_named(caplog):
+    stream, _ = with_a_quiet_stretch(sees_sky=True)
+    stream.chunks[0].signal[6000:9000] *= -1
+    assert not find_dropouts(stream, SETTINGS, Team(threads=1))
+    assert "another gain" in caplog.text

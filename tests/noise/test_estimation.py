@@ -105,7 +105,7 @@ def test_fits_of_chunks_that_share_a_name_follow_their_files():
 
 
 @pytest.mark.parametrize("starts_s", [(0.0, 1e5), (None, None)])
-def test_a_chunks_own_model_reaches_it_and_no_other_of_its_name(starts_s):
+def test_a_chunks_own_model_reaches_it_and_no_other_of_its_name(starts_s, caplog):
     for night, (start_s, net) in enumerate(zip(starts_s, (1, 5), strict=True)):
         Path(f"night{night}").mkdir()
         fields = noisy_chunk(6000, night) | ({} if start_s is None else {"start_s": start_s})
@@ -121,3 +121,6 @@ def test_a_chunks_own_model_reaches_it_and_no_other_of_its_name(starts_s):
         assert [c.noise for c in only_one.apply(given).chunks] == [
             estimate.spectra[key].model for key in ("d", "d/0~1")
         ]
+    assert ("only their order" in caplog.text) == (None in starts_s)
+    (second,) = estimate.apply(replace(stream, chunks=[replace(shortened.chunks[1], name="0")])).chunks
+    assert second.noise == estimate.spectra["d" if None in starts_s else "d/0~1"].model

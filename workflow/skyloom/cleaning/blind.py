@@ -18,7 +18,7 @@ from skyloom.mapmaking.signal.pointing import Pointing
 
 _WINDOW_CROSSINGS, _BLOCK_WINDOWS = 8, 3  # the running mean that takes out drifts, and the blocks
 _SURE_SIGMAS, _SUSPECT_SIGMAS = 5.0, 3.0  # the second suffices for data that are under suspicion already
-_BLIND_GAIN, _LEAST_SKY = 0.25, 0.1
+_BLIND_GAIN, _CROSSTALK, _LEAST_SKY = 0.25, 0.03, 0.1
 
 
 class _Sums(NamedTuple):
@@ -52,14 +52,16 @@ def find_blind(layout: Layout, detectors: list[str], crossing_samples: float) ->
     return [name for name in faint if name not in odd], odd
 
 
-def blind_among(layout: Layout, detectors: list[str], seeing: str) -> list[str]:
-    """Those that are blind to sky about as strong as what the one named ``seeing`` sees."""
+def blind_among(layout: Layout, detectors: list[str], seeing: str) -> tuple[list[str], list[str]]:
+    """Those that are blind to sky about as strong as ``seeing`` sees, and those with a low or a negative gain."""
     pointing = layout.pointing()
     sums = _regress(pointing, detectors, _window(pointing.samples_per_crossing(layout.judged)), only=seeing)
     # Beside a bright source the maps hold faint wings of other scans' running means, which no detector sees.
     least = _LEAST_SKY * sums[seeing].sky
-    blind = [name for name, own in sums.items() if own.is_blind(_SUSPECT_SIGMAS) and own.sky > least]
-    return blind if sums[seeing].sees_sky else []
+    judged = sums if sums[seeing].sees_sky else {}
+    faint = {name: own for name, own in judged.items() if own.is_blind(_SUSPECT_SIGMAS) and own.sky > least}
+    odd = [name for name, own in faint.items() if abs(own.gain) > 3 * own.gain_error + _CROSSTALK]
+    return [name for name in faint if name not in odd], odd
 
 
 def _window(crossing_samples: float) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 from skyloom.cleaning.blind import blind_among
 from skyloom.cleaning.events import Event, without_events
 from skyloom.core.arrays import Array, true_runs
-from skyloom.core.parallel import Team
+from skyloom.core.parallel import Team, log
 from skyloom.mapmaking.settings import MapSettings
 from skyloom.mapmaking.setup import Layout
 from skyloom.streams.model import Chunk, Stream
@@ -35,7 +35,11 @@ def find_dropouts(stream: Stream, settings: MapSettings, team: Team) -> list[Eve
     ]
     tried = replace(stream, chunks=[replace(chunk, noise=None, time_constant_s=0.0) for chunk in rest + apart])
     plain = MapSettings(nside=settings.nside, airmass=False, memory_gb=settings.memory_gb)
-    blind = blind_among(Layout(tried, plain, team, long_tiles=True), tried.detectors, "") if rest else []
+    blind, odd = blind_among(Layout(tried, plain, team, long_tiles=True), tried.detectors, "") if rest else ([], [])
+    for names, problem in ((blind, "see no sky, and are flagged"), (odd, "see the sky with another gain; check it")):
+        if names:
+            first = stream.chunks[quiet[int(names[0])].chunk]
+            log.warning("%s: %d quiet stretch(es), the first in this chunk, %s", first, len(names), problem)
     return [
         event._replace(
             start=max(event.start - _WINDOW, 0), stop=min(event.stop + _WINDOW, len(stream.chunks[event.chunk]))

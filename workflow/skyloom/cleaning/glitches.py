@@ -14,7 +14,7 @@ from scipy.ndimage import binary_propagation, maximum_filter1d, median_filter, m
 from skyloom.cleaning.events import Event
 from skyloom.cleaning.misfit import Misfit
 from skyloom.cleaning.pursuit import SURE_SIGMAS, pursue
-from skyloom.cleaning.stuck import OFTEN_EQUAL
+from skyloom.cleaning.stuck import coarse_step
 from skyloom.cleaning.witnesses import Sighting, unless_the_sky_did_it
 from skyloom.core.arrays import Array, positions_in, robust_rms
 from skyloom.instrument.lag import lagged
@@ -23,13 +23,14 @@ from skyloom.mapmaking.sharing.tiling import Tile
 from skyloom.mapmaking.signal.gaps import bridged_signal
 from skyloom.mapmaking.signal.pointing import Pointing
 from skyloom.simulation.seeds import generator
+from skyloom.streams.model import Stream
 
 _MARGIN_SAMPLES = 1024  # of a tile's overlaps, so that an event at its end is seen from both sides
 _FEWEST_SAMPLES = 32
 _STEEP = 3.0  # times the map's usual change along the scan
 # On a source a glitch has strong echoes. So it goes on suspicion at first, and must stand out once they are gone.
 _SUSPECT, _GUILTY = 1.2, 3.0
-_SHOWN_SAMPLES, _SAMPLES_FOR_STEP = 100, 4096
+_SHOWN_SAMPLES = 100
 _FAR_BELOW = 3.0  # the sky's misfit is that far below the map's change nearby; a glitch's echoes are not
 _DOUBTFUL_SHARE = 0.1  # of what would be flagged; if the sky could explain less, its misfit is not worth a pass
 
@@ -45,12 +46,13 @@ class _Stretch(NamedTuple):
 
 
 class Judge:
-    """``pointing`` is of the stream as it came, and the fits are of one from which earlier glitches may be gone.
+    """``pointing`` is of the ``recorded`` stream, less any lag. The fits are of one from which glitches may be gone.
 
     ``apart`` gave the samples on sharp sources unknowns of their own, and ``whole`` did not.
     """
 
-    def __init__(self, pointing: Pointing, apart: Fit, whole: Fit, crossing_samples: float) -> None:
+    def __init__(self, recorded: Stream, pointing: Pointing, apart: Fit, whole: Fit, crossing_samples: float) -> None:
+        self._recorded = recorded
         self._pointing, self._equations, self._crossing_samples = pointing, apart.maker.equations, crossing_samples
         self._sources = apart.maker.pointing.sources
         self._apart = apart.transferred(pointing)
@@ -124,7 +126,8 @@ class Judge:
         first, residual, sky, missing, pixels = stretch
         if np.count_nonzero(~missing) < _FEWEST_SAMPLES:
             return []
-        found = pursue(_dithered(residual, tile), missing, misfit.along(pixels) if misfit else None)
+        step = coarse_step(self._recorded.chunks[tile.chunk_index], tile.start, tile.stop)
+        found = pursue(_dithered(residual, tile, step), missing, misfit.along(pixels) if misfit else None)
         if allowed.size:
             chosen, indices, rough = self._on_sources(tile)
             noise = robust_rms(np.diff(residual[~missing])) or 1.0
@@ -141,15 +144,11 @@ class Judge:
         return [_sighting(tile, stretch, contrast, steep, Event(tile.chunk_index, *event)) for event in events]
 
 
-def _dithered(residual: Array, tile: Tile) -> Array:
+def _dithered(residual: Array, tile: Tile, step: float) -> Array:
     """Where a converter's step is far above the noise, each change of level would pass for a glitch. Blur it."""
-    stop = min(tile.stop, tile.start + _SAMPLES_FOR_STEP)
-    bad = tile.chunk.bad(tile.start, stop)
-    changes = np.abs(np.diff(tile.chunk.values("signal", tile.start, stop, bad)[slice(None) if bad is None else ~bad]))
-    if not changes.any() or np.mean(changes == 0) < OFTEN_EQUAL:
+    if not step:
         return residual
-    noise = generator("dither", tile.chunk_index, tile.start).standard_normal(len(residual))
-    return np.asarray(residual + noise * changes[changes > 0].min() / 2)
+    return residual + generator("dither", tile.chunk_index, tile.start).normal(0, step / 2, len(residual))
 
 
 def _sighting(tile: Tile, stretch: _Stretch, contrast: Array, steep: float, event: Event) -> Sighting:

@@ -44,10 +44,11 @@ def summarise(
     flagged = sum(event.stop - event.start for event in events) / sum(own["samples"] for own in detectors.values())
     kinds = Counter(event.kind for event in events)
     (log.warning if flagged > _MUCH_FLAGGED else log.info)(
-        "%s: flagged %.3g%% of the samples: %d spikes, %d bursts of interference, %d stuck runs; split at %d steps",
+        "%s: flagged %.3g%% of the samples: %d spikes, %d bursts of interference, %d stuck runs, %d dropouts; "
+        "split at %d steps",
         stream,
         100 * flagged,
-        *(kinds[kind] for kind in ("spike", "interference", "stuck", "step")),
+        *(kinds[kind] for kind in ("spike", "interference", "stuck", "dropout", "step")),
     )
     return {
         "flagged_fraction": flagged,

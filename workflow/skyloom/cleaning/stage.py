@@ -68,10 +68,7 @@ def clean(
         log.info("%s: the level jumps across the gaps, so the chunks are split at %d of them", stream, len(jumps))
         stream = without_events(stream, [Event(*gap, kind="step") for gap in jumps], ())
         stuck = find_stuck(stream, team)
-    if dropouts := find_dropouts(without_events(stream, stuck, ()).in_frame(frame), rough, team):
-        first = stream.chunks[dropouts[0].chunk]
-        log.warning("%s: flagged %d quiet stretch(es) that see no sky, the first in this chunk", first, len(dropouts))
-    stuck += dropouts
+    stuck += find_dropouts(without_events(stream, stuck, ()).in_frame(frame), rough, team)
     sightings = _judge(without_events(stream, stuck, ()).in_frame(frame), rough, team, dropped)
     events = [
         e for e in [*stuck, *(seen.event for seen in sightings)] if stream.chunks[e.chunk].detector not in dropped
@@ -151,7 +148,7 @@ def _judge(stream: Stream, settings: MapSettings, team: Team, dropped: dict[str,
             pointing = layout.pointing(fit.form)
         if number > 1 and fit.form == "bilinear":
             settings = replace(settings, pointing="bilinear")
-        found = Judge(pointing, fit, whole, crossing_samples).glitches(dropped, number == 1)
+        found = Judge(stream, pointing, fit, whole, crossing_samples).glitches(dropped, number == 1)
         sightings, now = found, {(seen.event.chunk, seen.event.start // 8) for seen in found}
         if len(now ^ before) <= _SETTLED * len(now) or max((seen.event.sigmas for seen in found), default=0) < 8:
             break

@@ -13,12 +13,13 @@ from skyloom.mapmaking.setup import Layout
 from skyloom.mapmaking.sharing.tiling import Tile, units
 from skyloom.mapmaking.signal.gaps import bridge_gaps, bridged_signal, can_bridge
 from skyloom.mapmaking.solver import MapMaker
+from skyloom.noise.chunk_keys import chunk_key, fingerprint
 from skyloom.noise.fit import fit_spectrum
 from skyloom.noise.levels import chunk_levels
 from skyloom.noise.modes.own import OwnNoise
 from skyloom.noise.modes.windows import Series
 from skyloom.noise.periodogram import Periodogram, bin_edges_hz, binned_periodogram, binned_squares
-from skyloom.noise.result import NoiseEstimate, chunk_key, fingerprint
+from skyloom.noise.result import NoiseEstimate
 from skyloom.noise.spectrum import NoiseSpectrum
 from skyloom.streams.model import Chunk, Stream
 

@@ -2,10 +2,8 @@
 
 import json
 import os
-from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +15,7 @@ from skyloom.core.files import attribute, create_hdf5, open_hdf5
 from skyloom.core.parallel import log
 from skyloom.core.units import unit_factor
 from skyloom.instrument.noise import LAW_FIELDS, NoiseModel, Share, as_table
+from skyloom.noise.chunk_keys import chunk_key, fingerprint, matched_keys
 from skyloom.noise.settings import NoiseChoice
 from skyloom.noise.spectrum import NoiseSpectrum
 from skyloom.streams.columns import Computed
@@ -32,15 +31,6 @@ _MODELS: dict[str, Callable[[NoiseSpectrum], NoiseModel]] = {
     "fit": lambda spectrum: spectrum.fit,
     "table": NoiseSpectrum.tabulated,
 }
-
-
-def chunk_key(chunk: Chunk) -> str:
-    return f"{chunk.detector}/{chunk.name}"
-
-
-def fingerprint(chunk: Chunk) -> str:
-    """What tells apart chunks of one name."""
-    return f"{Path(chunk.file).name} {chunk.start_s} {len(chunk)}"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,7 +88,7 @@ class NoiseEstimate:
             log.warning("%s: dropped dead detector %s: %s found it constant", stream, name, self.source)
         kept = [chunk for chunk in stream.chunks if chunk.detector not in self.dropped]
 
-        own_keys = self._keys_of(kept)
+        own_keys = matched_keys(kept, {key: self.fingerprints.get(key, "") for key in self.spectra}, self.source)
 
         def change(chunk: Chunk) -> Chunk:
             model = models.get(own_keys.get(chunk, chunk.detector))
@@ -109,34 +99,6 @@ class NoiseEstimate:
             return replace(chunk, noise=model or chunk.noise)
 
         return divided_by_gains(replace(stream, chunks=list(map(change, kept)), findings=self.findings), self.gains)
-
-    def _keys_of(self, chunks: Sequence[Chunk]) -> dict[Chunk, str]:
-        """Of the chunks that have spectra of their own.
-
-        Where several files use one name, it has a suffix ~N that depends on their order. Averaging and cleaning change
-        a chunk's file and length. So the whole fingerprint is asked first, then the start, and the suffix last.
-        """
-        unclaimed, found = defaultdict(list), {}
-        for key in self.spectra:
-            unclaimed[key.split("~")[0]].append(key)
-
-        def start(key: str) -> str:
-            words = self.fingerprints.get(key, "").split()
-            return words[-2] if len(words) > 2 else "None"
-
-        tests: list[Callable[[str, Chunk], bool]] = [
-            lambda key, chunk: key == chunk_key(chunk) and self.fingerprints.get(key) == fingerprint(chunk),
-            lambda key, chunk: self.fingerprints.get(key) == fingerprint(chunk),
-            lambda key, chunk: key == chunk_key(chunk) and start(key) == str(chunk.start_s) != "None",
-            lambda key, chunk: start(key) == str(chunk.start_s) != "None",
-            lambda key, chunk: key == chunk_key(chunk) and "None" in (start(key), str(chunk.start_s)),
-        ]
-        for fits, chunk in product(tests, chunks):
-            keys = unclaimed[chunk_key(chunk).split("~")[0]]
-            if chunk not in found and (own := next((key for key in keys if fits(key, chunk)), None)):
-                found[chunk] = own
-                keys.remove(own)
-        return found
 
     def as_recorded(self, stream: Stream) -> Stream:
         """A simulation under these models, times the gains that ``apply`` will divide it by."""

@@ -38,13 +38,14 @@ class Derived(Computed):
     """A column that follows from a ``pointing``, and so need be neither kept nor stored."""
 
     pointing: Pointing
+    name: str
 
 
-def follows_from(column: Column | None, pointing: Pointing | None) -> bool:
+def follows_from(column: Column | None, name: str, pointing: Pointing | None) -> bool:
     """Whether the column, if there is one, holds nothing but what this pointing gives."""
-    return column is None or (isinstance(column, Derived) and column.pointing is pointing)
+    return column is None or (isinstance(column, Derived) and column.pointing is pointing and column.name == name)
 
 
 def angle_column(length: int, pointing: Pointing, name: str) -> Derived:
     """One of theta, phi and psi."""
-    return Derived(length, lambda lo, hi: np.asarray(getattr(pointing(lo, hi, name == "psi"), name)), pointing)
+    return Derived(length, lambda lo, hi: np.asarray(getattr(pointing(lo, hi, name == "psi"), name)), pointing, name)

@@ -121,7 +121,8 @@ class Chunk:
     def _follow_pointing(self) -> None:
         """A new ``pointing`` replaces the angles, and new angles replace the pointing."""
         names = _angle_names(polarised=self.psi is not None)
-        if self.pointing is self.angles_from and not all(follows_from(getattr(self, n), self.pointing) for n in names):
+        are_its_own = all(follows_from(getattr(self, name), name, self.pointing) for name in names)
+        if self.pointing is self.angles_from and not are_its_own:
             object.__setattr__(self, "pointing", None)
         if self.pointing is not None and hasattr(self.signal, "__len__"):
             for name in names:

@@ -15,6 +15,8 @@ from skyloom.streams.select import flag_also
 
 Split = Literal["half1", "half2", "odd", "even"]
 
+_MOST_IMBALANCE = 0.3  # a detector whose chunks are so unlike the leader's alternates its own
+
 
 def select_split(stream: Stream, split: Split) -> Stream:
     """Halves hold equal shares of each detector's time. Without 'period', whole chunks alternate."""
@@ -27,7 +29,10 @@ def select_split(stream: Stream, split: Split) -> Stream:
         if split in ("odd", "even"):
             if len(own) == 1 and own[0].period is None:
                 raise Refusal(f"{own[0]}: dataset 'period' is missing; add it, or choose another split")
-            numbers = range(len(own)) if own is leader or len(leader) < 2 else _numbers(own, leader)
+            numbers: Sequence[int] = _numbers(own, leader)
+            odd_share = np.average(np.remainder(numbers, 2), weights=[_duration_s(chunk) for chunk in own])
+            if own is leader or abs(odd_share - 0.5) > _MOST_IMBALANCE:
+                numbers = range(len(own))
             chunks += [_keep_parity(chunk, index, split == "odd") for index, chunk in zip(numbers, own, strict=True)]
             continue
         durations_s = np.array([_duration_s(chunk) for chunk in own])

@@ -104,7 +104,9 @@ class Track(Section):
             readers["phase"] = lambda lo, hi: self._fill(np.empty(hi - lo), lo, partial(_spin_phase, self, spinner))
         elif not self.precessing:  # whose turns do not repeat, so that their phase is of no use
             readers["azimuth"] = lambda lo, hi: -self._attitude(self._samples(lo, hi)).phase
-        return polarised_pointing(length, self) | {name: Derived(length, read, self) for name, read in readers.items()}
+        return polarised_pointing(length, self) | {
+            name: Derived(length, read, self, name) for name, read in readers.items()
+        }
 
     def flags(self, length: int) -> Computed | None:
         """The turnarounds of a ground scan. They are stored, unlike the columns above, since cleaning adds to them."""

@@ -76,7 +76,7 @@ def _velocity_lenders(stream: Stream) -> dict[int, int]:
 def _scan_description(chunk: Chunk) -> str | None:
     """The settings of a simulated scan, unless the chunk holds other values than they give."""
     describe = getattr(chunk.pointing, "model_dump_json", None)
-    is_unchanged = all(follows_from(getattr(chunk, name), chunk.pointing) for name in _OF_SCAN)
+    is_unchanged = all(follows_from(getattr(chunk, name), name, chunk.pointing) for name in _OF_SCAN)
     return describe() if describe and is_unchanged else None
 
 

@@ -56,7 +56,11 @@ def _bins_of_cells(covered: Array, bins: int) -> Array:
     of_cell = np.zeros(_CELLS, int)
     if covered.size:
         gaps = np.diff(covered, prepend=covered[-1] - _CELLS)  # before each cell
-        covered, gaps = (np.roll(values, -np.argmax(gaps)) for values in (covered, gaps))
+        first = np.argmax(gaps) if gaps.max() > _NARROWEST_GAP else 0
+        covered, gaps = np.roll(covered, -first), np.roll(gaps, -first)
         arcs = np.unique([0, *np.flatnonzero(gaps > max(len(covered) / bins, _NARROWEST_GAP)), len(covered)])
-        of_cell[covered] = np.interp(np.arange(len(covered)) + 0.5, arcs, np.round(arcs * bins / len(covered)))
+        edges = np.round(arcs * bins / len(covered))
+        if np.any(np.diff(edges) == 0) and (spare := bins + 1 - len(arcs)) >= 0:  # then each arc first gets one bin
+            edges = np.arange(len(arcs)) + np.round(arcs * spare / len(covered))
+        of_cell[covered] = np.interp(np.arange(len(covered)) + 0.5, arcs, edges)
     return of_cell.clip(0, bins - 1)

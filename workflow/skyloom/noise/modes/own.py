@@ -11,9 +11,9 @@ from skyloom.instrument.noise import Share
 from skyloom.mapmaking.setup import Layout
 from skyloom.mapmaking.sharing.tiling import Tile
 from skyloom.mapmaking.weights.block import Block
+from skyloom.noise.chunk_keys import chunk_key
 from skyloom.noise.modes.finder import Found
 from skyloom.noise.modes.windows import Series
-from skyloom.noise.result import chunk_key
 from skyloom.streams.groups import simultaneous
 from skyloom.streams.model import Stream
 
