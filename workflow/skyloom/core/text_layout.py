@@ -150,7 +150,10 @@ def _names_with_units(header: _TitleLine, above: list[_TitleLine], separator: st
         has_units = _are_units(line.cells) or sum(bool(_UNIT.fullmatch(cell.strip("-"))) for cell in line.cells) >= 3
         if line.number > header.number and fits and has_units:
             units = [cell.strip("[]() -") for cell in line.cells]
-            return [f"{name} [{unit}]" if name and unit else name for name, unit in zip(names, units, strict=False)]
+            return [
+                f"{name} [{unit}]" if name and unit and not name.endswith(("]", ")")) else name
+                for name, unit in zip(names, units, strict=False)
+            ]
     return names
 
 
