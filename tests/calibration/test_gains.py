@@ -236,3 +236,12 @@ def test_spin_harmonics_that_are_not_there_leave_chi_square_alone():
     )
     plain, more = (calibrated(stream, settings={"spin_harmonics": k}).report["chi_square"] for k in (0, 2))
     assert more == pytest.approx(plain, rel=0.01)
+
+
+def test_a_map_warns_of_the_orbital_dipole_until_it_is_taken_out(caplog):
+    stream = YEAR.stream(YEAR.noisy(0))
+    sl.estimate_noise(stream, YEAR.settings, threads=1)
+    assert "still holds the orbital dipole" in caplog.text
+    caplog.clear()
+    sl.make_map(calibrated(stream).stream, YEAR.settings, threads=1)
+    assert "still holds the orbital dipole" not in caplog.text

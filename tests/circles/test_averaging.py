@@ -136,3 +136,11 @@ def test_a_beams_angle_does_not_pass_for_the_polariser_that_a_plate_has_averaged
     call("average tod.h5 --stokes I --threads 1 --output circles.h5")
     with pytest.raises(sl.Refusal, match="separate Q and U"):
         sl.make_map(sl.read_stream("circles.h5"), sl.MapSettings(nside=2, stokes="IQU", method="binned"), threads=1)
+
+
+@pytest.mark.parametrize("in_degrees", [False, True])
+def test_a_phase_that_does_not_follow_the_spin_gets_a_warning(in_degrees, caplog):
+    stream = sl.simulate(SURVEY | {"periods": 3, "sample_rate_hz": 4.01})
+    stream = stream.with_chunks(lambda c: replace(c, psi=None, phase=c.phase[:] * (180 / np.pi if in_degrees else 1)))
+    stored(sl.average(stream))
+    assert caplog.text.count("smears the sky") == in_degrees

@@ -126,5 +126,5 @@ class GainFit:
                 raise Refusal(
                     f"{self.equations.maker.stream}: the orbit gives detector {detector} {ratio:.2g} times the gain "
                     "that the solar dipole does; check 'velocity_kms' or the times, that both dipoles are still in "
-                    "the data, and --mask a bright Galaxy"
+                    "the data, and --mask a bright Galaxy or source"
                 )

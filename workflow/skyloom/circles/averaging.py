@@ -13,13 +13,14 @@ from skyloom.core.arrays import Array
 from skyloom.core.compiled import kernel
 from skyloom.core.errors import Refusal
 from skyloom.core.frames import Angles, to_angles
-from skyloom.core.parallel import Team
+from skyloom.core.parallel import Team, log
 from skyloom.core.trigonometry import cos_sin
 from skyloom.streams.beam_angles import beam_angles, has_angled_beam
 from skyloom.streams.columns import Computed
 from skyloom.streams.lag import without_lag
 from skyloom.streams.model import Chunk, Circles, Stream
 
+_ALLOWED_SCATTER_DEG = (1.0, 30.0)  # however many bins there are, and however few
 _LEAST_ALIGNMENT = 0.99  # the share of the polarised signal that a bin must keep
 _THETA, _PHI, _PSI, _COUNT, _PLATE_PSI = range(5)  # the rows of a circle's geometry
 
@@ -33,7 +34,7 @@ class Averager:
         self._team, self._polarised = team, polarised
         # By chunk and circle: the samples' squared distances from their bins' directions, and their number.
         self._scatter: dict[tuple[int, int], tuple[float, float]] = {}
-        self._latest = threading.local()
+        self._latest, self._has_warned = threading.local(), False
         source = without_lag(source)
         self._periods = find_periods(source, bins, team)
         chunks = [self._averaged(index, turns) for index, turns in turns_averaged(self._periods, team).items()]
@@ -95,6 +96,17 @@ class Averager:
     def _has_psi(self, chunk: Chunk) -> bool:
         return self._polarised and chunk.psi is not None
 
+    def _warn_of_scatter(self, chunk: Chunk, squares: float, samples: float, bins: int) -> None:
+        """Once. A steady spin keeps the samples within a third of a bin's width, rms."""
+        scatter_deg = np.degrees(np.sqrt(max(squares, 0) / max(samples, 1)))
+        if scatter_deg > np.clip(360 / bins, *_ALLOWED_SCATTER_DEG) and not self._has_warned:
+            self._has_warned = True
+            log.warning(
+                "%s: in one period, samples of the same 'phase' lie %.3g degrees apart, so averaging smears the sky; "
+                "check 'period', and that 'phase' is in radians and has no jumps, flag the slews, or do not average",
+                *(chunk, scatter_deg),
+            )
+
     def _geometry(self, index: int, circle: int) -> Array:
         """The rows ``_THETA`` to ``_COUNT``, and ``_PLATE_PSI`` if the beam's angle matters."""
         chunk, period = self._periods[index].chunk, self._periods[index].binned(circle)
@@ -102,6 +114,7 @@ class Averager:
         sums = _sum_directions(period.bin_of, len(period.counts), theta, phi, theta[:0] if psi is None else psi)
         sight, (cos_2psi, sin_2psi), counts = sums[:3, :-1], sums[3:, :-1], period.counts[:-1]
         self._scatter[index, circle] = 2 * (counts.sum() - np.linalg.norm(sight, axis=0).sum()), counts.sum()
+        self._warn_of_scatter(chunk, *self._scatter[index, circle], len(counts))
         if psi is not None and (kept := np.hypot(cos_2psi, sin_2psi).sum() / counts.sum()) < _LEAST_ALIGNMENT:
             raise Refusal(
                 f"{chunk}: 'psi' changes from turn to turn, as under a rotating half-wave plate, and averaging "

@@ -14,6 +14,7 @@ from skyloom.core.parallel import log
 from skyloom.mapmaking.checkpoint import Checkpoint
 from skyloom.mapmaking.evidence import Evidence, gather_evidence
 from skyloom.mapmaking.leftover import sky_left
+from skyloom.mapmaking.orbit import holds_orbital_dipole
 from skyloom.mapmaking.rough import NEGLIGIBLE_LOSS, residual_has_settled
 from skyloom.mapmaking.settings import MapSettings
 from skyloom.mapmaking.setup import Layout, build_weights
@@ -200,11 +201,17 @@ def findings_of(fit: Fit) -> Findings:
 
 
 def report(fit: Fit, gain: float | None) -> None:
-    """Say what was chosen, and warn if the map has lost sky."""
+    """Say what was chosen, and warn if the map has lost sky or gained a false dipole."""
     maker, (kept, sigmas) = fit.maker, fit.sky_kept
     reason = "" if gain is None else f"; bilinear fits {'better' if gain > 0 else 'worse'} by {abs(gain):.3g} sigma"
     sources = len(maker.pointing.sources)
     log.info("pointing: %s%s%s", fit.form, reason, f"; {sources} pixels lie on bright sources" * bool(sources))
+    if holds_orbital_dipole(maker, fit.solution.x, fit.layout.judged):
+        log.warning(
+            "%s: 'signal' still holds the orbital dipole, which puts a large false dipole in the map; "
+            "run `skyloom calibrate` (calibrate.enabled in the config), which takes it out",
+            maker.stream,
+        )
     if kept < 1:
         mend = {"nearest": "use --pointing bilinear", "beams": "check the beams"}.get(fit.form, "raise nside")
         log.warning(
