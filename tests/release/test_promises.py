@@ -78,7 +78,7 @@ def test_a_stored_checkpoint_is_resumed(stored):
 
 @pytest.fixture
 def stored_later():
-    """Made by version 1.1.0. All but the two files with beams, and their spectrum, come from the config.yaml."""
+    """Made by version 1.1.0. All come from the config.yaml but measured.h5, the two with beams, and their spectrum."""
     shutil.copytree(HERE / "format2", ".", dirs_exist_ok=True)
 
 
@@ -98,3 +98,9 @@ def test_stored_beams_and_maps_of_a_batch_give_the_stored_band_powers(stored_lat
     call("debias batch.h5 --map map.fits --config config.yaml --output again/bandpowers.ecsv")
     for name in ("cl.ecsv", "bandpowers.ecsv"):
         assert np.array(Table.read(f"again/{name}")["TT"]) == pytest.approx(np.array(Table.read(name)["TT"]))
+
+
+def test_a_stored_measured_spectrum_gives_its_power(stored_later):
+    (chunk,) = sl.read_stream("measured.h5").chunks
+    assert chunk.noise.power(np.array([0.1, 1.0, 5.0])) == pytest.approx([36, 4, 1])
+    assert set(chunk.period[:]) == {2**40}
