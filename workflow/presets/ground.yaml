@@ -16,4 +16,4 @@ simulation:
     - {net: 300, knee_hz: 0.3, pattern: across}
   sky: {nside: 256, fwhm_arcmin: 30, polarised: true}
 map: {nside: 256, stokes: IQU, partial: true}
-spectrum: {bin_width: 60, apodise_deg: 1}
+spectrum: {bin_width: 128, apodise_deg: 1}
