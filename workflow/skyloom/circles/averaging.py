@@ -49,8 +49,7 @@ class Averager:
 
     def scatter_arcmin(self) -> float:
         """The rms distance of samples from their bin's mean pointing, over all that has been read."""
-        squares, count = self._team.sum(np.sum([(0, 0), *self._scatter.values()], axis=0))
-        return float(60 * np.degrees(np.sqrt(max(squares, 0) / max(count, 1))))
+        return 60 * _rms_deg(*self._team.sum(np.sum([(0, 0), *self._scatter.values()], axis=0)))
 
     def _averaged(self, index: int, turns: Array) -> Chunk:
         periods = self._periods[index]
@@ -98,7 +97,7 @@ class Averager:
 
     def _warn_of_scatter(self, chunk: Chunk, squares: float, samples: float, bins: int) -> None:
         """Once. A steady spin keeps the samples within a third of a bin's width, rms."""
-        scatter_deg = np.degrees(np.sqrt(max(squares, 0) / max(samples, 1)))
+        scatter_deg = _rms_deg(squares, samples)
         if scatter_deg > np.clip(360 / bins, *_ALLOWED_SCATTER_DEG) and not self._has_warned:
             self._has_warned = True
             log.warning(
@@ -127,6 +126,10 @@ class Averager:
             rows[_PSI] = beam_psi if psi is None else rows[_PSI]
             rows.append(rows[_PSI] - beam_psi)
         return np.array(rows)
+
+
+def _rms_deg(squares: float, samples: float) -> float:
+    return float(np.degrees(np.sqrt(max(squares, 0) / max(samples, 1))))
 
 
 def _by_circle(periods: Periods, of_circle: Callable[[int], Array]) -> Computed:

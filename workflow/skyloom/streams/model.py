@@ -120,13 +120,13 @@ class Chunk:
 
     def _follow_pointing(self) -> None:
         """A new ``pointing`` replaces the angles, and new angles replace the pointing."""
-        names = _angle_names(polarised=self.psi is not None)
-        are_its_own = all(follows_from(getattr(self, name), name, self.pointing) for name in names)
-        if self.pointing is self.angles_from and not are_its_own:
-            object.__setattr__(self, "pointing", None)
-        if self.pointing is not None and hasattr(self.signal, "__len__"):
-            for name in names:
-                object.__setattr__(self, name, angle_column(len(self), self.pointing, name))
+        if (pointing := self.pointing) is not None:
+            names = _angle_names(polarised=self.psi is not None)
+            if pointing is self.angles_from and not all(follows_from(getattr(self, n), n, pointing) for n in names):
+                object.__setattr__(self, "pointing", None)
+            elif hasattr(self.signal, "__len__"):
+                for name in names:
+                    object.__setattr__(self, name, angle_column(len(self), pointing, name))
         object.__setattr__(self, "angles_from", self.pointing)
 
     def _check_lag(self) -> None:

@@ -29,10 +29,7 @@ def select_split(stream: Stream, split: Split) -> Stream:
         if split in ("odd", "even"):
             if len(own) == 1 and own[0].period is None:
                 raise Refusal(f"{own[0]}: dataset 'period' is missing; add it, or choose another split")
-            numbers: Sequence[int] = _numbers(own, leader)
-            odd_share = np.average(np.remainder(numbers, 2), weights=[_duration_s(chunk) for chunk in own])
-            if own is leader or abs(odd_share - 0.5) > _MOST_IMBALANCE:
-                numbers = range(len(own))
+            numbers = range(len(own)) if own is leader else _numbers(own, leader)
             chunks += [_keep_parity(chunk, index, split == "odd") for index, chunk in zip(numbers, own, strict=True)]
             continue
         durations_s = np.array([_duration_s(chunk) for chunk in own])
@@ -45,7 +42,7 @@ def _duration_s(chunk: Chunk) -> float:
     return len(chunk) / chunk.sample_rate_hz
 
 
-def _numbers(own: Sequence[Chunk], leader: Sequence[Chunk]) -> list[int]:
+def _numbers(own: Sequence[Chunk], leader: Sequence[Chunk]) -> Sequence[int]:
     """A detector's chunks count like those of the ``leader`` at the same time, or of the same name.
 
     Else a chunk that is missing, or that cleaning has cut into NAME.0 and NAME.1, would shift all later ones, and the
@@ -63,7 +60,8 @@ def _numbers(own: Sequence[Chunk], leader: Sequence[Chunk]) -> list[int]:
         else:
             same = by_name.get(chunk.name, by_name.get(chunk.name.rpartition(".")[0]))
         numbers.append(numbers[-1] + 1 if same is None else same)
-    return numbers[1:]
+    odd_share = np.average(np.remainder(numbers[1:], 2), weights=[_duration_s(chunk) for chunk in own])
+    return range(len(own)) if abs(odd_share - 0.5) > _MOST_IMBALANCE else numbers[1:]
 
 
 def _keep_parity(chunk: Chunk, index: int, odd: bool) -> Chunk | None:

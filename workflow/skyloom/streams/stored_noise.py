@@ -38,7 +38,7 @@ class ModeTable:
 def read_modes(file: h5py.File) -> dict[int, Mode]:
     if not isinstance(stored := file.get(_SPECTRA), h5py.Dataset):
         return {}
-    rows = _rows(stored if stored.size <= 10**7 else (), 3)
+    rows = _dataset_rows(stored, 3)
     if rows is None or np.any(rows[:, 1:] <= 0):
         raise Refusal(
             f"{file.filename}: {_SPECTRA!r} is not rows of (mode, frequency, power), the last two above zero; mend it"
@@ -61,10 +61,14 @@ def measured_tables(noise: NoiseModel | None) -> dict[str, Table]:
 
 
 def read_table(group: h5py.Group, name: str) -> Table:
-    stored = group.get(name)
-    if (rows := _rows(stored if isinstance(stored, h5py.Dataset) and stored.size <= 10**7 else (), 2)) is None:
+    if (rows := _dataset_rows(group.get(name), 2)) is None:
         raise Refusal(f"{group.file.filename}: {group.name}: {name!r} is not rows of (frequency, factor); mend it")
     return as_table(*rows.T)
+
+
+def _dataset_rows(stored: object, width: int) -> Array | None:
+    """None also for what is too large to be read whole."""
+    return _rows(stored, width) if isinstance(stored, h5py.Dataset) and stored.size <= 10**7 else None
 
 
 def _rows(stored: object, width: int) -> Array | None:

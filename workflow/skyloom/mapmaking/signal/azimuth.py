@@ -32,9 +32,9 @@ class AzimuthBins:
     def numbers(self, azimuth_rad: Array) -> Array:
         return self._of_cell[_around_horizon(azimuth_rad, len(self._of_cell))]
 
-    def offsets_rad(self, azimuth_rad: Array) -> Array:
-        """From the middle of each one's bin."""
-        return (azimuth_rad - self._centres_rad[self.numbers(azimuth_rad)] + np.pi) % (2 * np.pi) - np.pi
+    def offsets_rad(self, azimuth_rad: Array, numbers: Array) -> Array:
+        """From the middles of the bins with these ``numbers``."""
+        return (azimuth_rad - self._centres_rad[numbers] + np.pi) % (2 * np.pi) - np.pi
 
 
 def _around_horizon(azimuth_rad: Array, count: int) -> Array:

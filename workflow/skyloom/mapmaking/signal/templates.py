@@ -43,7 +43,7 @@ class Templates:
         series, spin_harmonics, azimuth_bins = settings.templates, settings.spin_harmonics, settings.azimuth_bins
         airmass = settings.airmass and settings.method != "binned"
         self._bins = AzimuthBins(stream, azimuth_bins, settings.azimuth_span, team) if azimuth_bins else None
-        self._has_slopes = bool(azimuth_bins and settings.azimuth_slopes)
+        self._has_slopes = settings.azimuth_slopes
         stored = {name for chunk in stream.chunks for name in chunk.templates}
         for name in set(series) - stored:
             raise Refusal(f"{stream}: no chunk has a dataset 'templates/{name}'; {nearest(name, sorted(stored))}")
@@ -85,7 +85,7 @@ class Templates:
             azimuth_rad = chunk.values("azimuth", start, stop, bad)
             numbers, values[-1] = self._bins.numbers(azimuth_rad), 1
             if self._has_slopes:
-                slots[-1], values[-2] = slots[-2] + self.azimuth_bins, self._bins.offsets_rad(azimuth_rad)
+                slots[-1], values[-2] = slots[-2] + self.azimuth_bins, self._bins.offsets_rad(azimuth_rad, numbers)
                 slots[-2] += numbers
             slots[-1] += numbers
         if bad is not None:
